@@ -1,0 +1,1 @@
+"""Tests of itl_jax."""
