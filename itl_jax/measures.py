@@ -1,0 +1,209 @@
+"""The Gaussian kernel and what the paper builds on it: correntropy, the NOK loss, its weights.
+
+Results have the dtype of the data, whatever the dtype of the parameters. A concrete parameter
+that is not finite and positive raises `ValueError`. A traced one cannot be checked.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from itl_jax._arrays import as_real, check_positive, common_floats, safe_divide, safe_norm
+
+# The kernel is exactly 0 this many widths out, in every dtype.
+_FAR = 1e3
+
+
+def gaussian_kernel(
+    error: ArrayLike, sigma: ArrayLike, *, density: bool = False
+) -> Float[Array, "..."]:
+    """The Gaussian kernel k(e) = exp(-e² / (2σ²)), elementwise (equation 12).
+
+    Args:
+        error: any shape.
+        sigma: the width, a scalar or one for each row, of shape `error.shape[:-1]`.
+        density: divide by √(2π)σ, as equation 12 does. Otherwise the peak is 1, as equations 22
+            and 25 need.
+
+    Returns:
+        An array of the shape of `error`.
+
+    Examples:
+        >>> print(gaussian_kernel([0.0, 1.0, 100.0], 1.0).round(2))
+        [1.   0.61 0.  ]
+    """
+    error = as_real("error", error)
+    return _kernel(error, row_parameter("sigma", sigma, error), density)
+
+
+def correntropy(
+    x: ArrayLike, y: ArrayLike, sigma: ArrayLike, *, density: bool = False
+) -> Float[Array, "*batch"]:
+    """Correntropy, the mean of k(x - y) over the last axis (equation 11).
+
+    Args:
+        x: shape `(..., m)`.
+        y: a shape that broadcasts with that of `x`.
+        sigma: the width, a scalar or one for each row.
+        density: use the kernel as a density, as in `gaussian_kernel`.
+
+    Returns:
+        One value for each row.
+
+    Examples:
+        An outlier costs one entry's share, however large it is:
+
+        >>> print(correntropy([1, 2, 3, 4], [1, 2, 3, 1000], 1.0))
+        0.75
+    """
+    error = jnp.subtract(*common_floats(x=x, y=y))
+    _check_entries("x - y", error)
+    return _correntropy(error, row_parameter("sigma", sigma, error), density)
+
+
+def nok_loss(error: ArrayLike, sigma: ArrayLike, p: ArrayLike) -> Float[Array, "*batch"]:
+    """The non-second-order kernel loss, the mean of (1 - k(e))^(p/2) (equation 22).
+
+    It grows as |e|^p near zero and levels off at 1. An entry with zero error adds nothing to the
+    derivatives, also for p ≤ 1, where the loss has a corner or a cusp there.
+
+    Args:
+        error: shape `(..., m)`.
+        sigma: the width, a scalar or one for each row.
+        p: the order, a scalar or one for each row. At 2 the loss is 1 - correntropy.
+
+    Returns:
+        One value in [0, 1] for each row.
+
+    Examples:
+        >>> print(nok_loss([0, 0, 0, 1000], sigma=1.0, p=1.7))
+        0.25
+    """
+    error = as_real("error", error)
+    _check_entries("error", error)
+    return _loss(error, row_parameter("sigma", sigma, error), row_parameter("p", p, error))
+
+
+def nok_weights(
+    error: ArrayLike, sigma: ArrayLike, p: ArrayLike, *, weight_floor: ArrayLike = 1e-6
+) -> Float[Array, "..."]:
+    """The weights γ that turn the NOK loss into least squares, elementwise (equation 25).
+
+    γ = p / (2σ²) · (1 - k(e) + weight_floor)^(p/2 - 1) · k(e)
+
+    Args:
+        error: any shape.
+        sigma: the width, a scalar or one for each row.
+        p: the order, a scalar or one for each row.
+        weight_floor: positive. It keeps γ finite at zero error for p < 2.
+
+    Returns:
+        An array of the shape of `error`, in units of 1/σ².
+
+    Examples:
+        >>> print(nok_weights([0.0, 1.0, 100.0], sigma=1.0, p=1.7).round(2))
+        [6.75 0.59 0.  ]
+    """
+    error = as_real("error", error)
+    return _weights(
+        error,
+        row_parameter("sigma", sigma, error),
+        row_parameter("p", p, error),
+        row_parameter("weight_floor", weight_floor, error),
+    )
+
+
+def kernel_width(error: ArrayLike) -> Float[Array, "*batch"]:
+    """The paper's kernel width, σ = ‖e‖ / √(2m) (equations 19 and 26).
+
+    Args:
+        error: shape `(..., m)`.
+
+    Returns:
+        One width for each row. It is 0 for a zero row, which the other measures do not accept.
+
+    Examples:
+        >>> print(kernel_width([[2.0, -2.0, 0.0, 0.0], [0.0, 0.0, 0.0, 0.0]]).round(2))
+        [1. 0.]
+    """
+    error = as_real("error", error)
+    _check_entries("error", error)
+    return _width(error)
+
+
+def nok_shape(u: Float[Array, "..."], p: ArrayLike, weight_floor: ArrayLike) -> Float[Array, "..."]:
+    """Equation 25 without its constant p/(2σ²), in terms of u = e²/(2σ²). Checks nothing."""
+    return jnp.exp(_log_shape(u, p, weight_floor))
+
+
+def nok_rho(u: Float[Array, "..."], p: ArrayLike) -> Float[Array, "..."]:
+    """The summand ρ of equation 22, in terms of u = e²/(2σ²). Checks nothing."""
+    gap = -jnp.expm1(-u)
+    zero = gap == 0
+    return jnp.where(zero, 0, jnp.exp(p / 2 * jnp.log(jnp.where(zero, 1, gap))))
+
+
+def log_peak(sigma: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The logarithm of equation 12's factor 1/(√(2π)σ). Checks nothing."""
+    return -jnp.log(sigma) - math.log(2 * math.pi) / 2
+
+
+def row_parameter(name: str, value: ArrayLike, data: Array) -> Float[Array, "..."]:
+    """Checks a positive scalar, or one for each row of `data`, and makes it broadcast with it."""
+    check_positive(name, value)
+    array = as_real(name, value).astype(data.dtype)
+    if array.ndim == 0:
+        return array
+    if array.shape != data.shape[:-1]:
+        raise ValueError(
+            f"`{name}` must be a scalar or hold one value for each row, but its shape is "
+            f"{array.shape} and the data's is {data.shape}."
+        )
+    return array[..., None]
+
+
+def _check_entries(name: str, error: Array) -> None:
+    if error.ndim == 0 or error.shape[-1] == 0:
+        raise ValueError(f"`{name}` needs a non-empty last axis, but its shape is {error.shape}.")
+
+
+def _exponent(error: Array, sigma: Array) -> Array:
+    """u = e²/(2σ²). Far errors are capped, or their derivatives would be 0 times infinity."""
+    limit = jax.lax.stop_gradient(_FAR * sigma)
+    return jnp.square(safe_divide(jnp.clip(error, -limit, limit), sigma)) / 2
+
+
+def _log_shape(u: Array, p: ArrayLike, weight_floor: ArrayLike) -> Array:
+    # 1 - exp(-u) would round to 0 just where the weights change fastest.
+    return jnp.log(-jnp.expm1(-u) + weight_floor) * (p / 2 - 1) - u
+
+
+@partial(jax.jit, static_argnames="density")
+def _kernel(error: Array, sigma: Array, density: bool) -> Array:
+    u = _exponent(error, sigma)
+    return jnp.exp(log_peak(sigma) - u if density else -u)
+
+
+@partial(jax.jit, static_argnames="density")
+def _correntropy(error: Array, sigma: Array, density: bool) -> Array:
+    return jnp.mean(_kernel(error, sigma, density), axis=-1)
+
+
+@jax.jit
+def _loss(error: Array, sigma: Array, p: Array) -> Array:
+    return jnp.mean(nok_rho(_exponent(error, sigma), p), axis=-1)
+
+
+@jax.jit
+def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array:
+    # 1/σ² can overflow where γ does not, so it goes into the exponent.
+    log_shape = _log_shape(_exponent(error, sigma), p, weight_floor)
+    return p / 2 * jnp.exp(log_shape - 2 * jnp.log(sigma))
+
+
+@jax.jit
+def _width(error: Array) -> Array:
+    return safe_norm(error) / math.sqrt(2 * error.shape[-1])
