@@ -1,0 +1,1 @@
+"""Experiments. Run each from the top of the repository, as `python -m experiments.NAME`."""
