@@ -1,0 +1,27 @@
+"""Robust, differentiable sparse coding in JAX."""
+
+from itl_jax import datasets
+from itl_jax.classifier import class_residuals, classify
+from itl_jax.correlation import itl_correlation
+from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
+from itl_jax.solution import Solution, Status
+from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
+from itl_jax.solvers.omp import omp
+
+__all__ = [
+    "Solution",
+    "Status",
+    "class_residuals",
+    "classify",
+    "cmp",
+    "correntropy",
+    "datasets",
+    "gaussian_kernel",
+    "inok_omp",
+    "itl_correlation",
+    "kernel_width",
+    "kns_omp",
+    "nok_loss",
+    "nok_weights",
+    "omp",
+]

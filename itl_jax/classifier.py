@@ -1,0 +1,184 @@
+"""Classification by sparse representation: Algorithm 3 and its least-squares siblings."""
+
+from functools import partial
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from itl_jax._arrays import check_shapes, common_floats, matmul, safe_norm
+from itl_jax.measures import nok_rho
+from itl_jax.pursuit.batching import map_blocks, merge_vmaps
+from itl_jax.pursuit.inputs import check_count, check_parameter
+from itl_jax.pursuit.nok import half_square
+from itl_jax.pursuit.problem import Atoms, Row, gather, rule_width
+from itl_jax.pursuit.units import unit_atoms, unit_row
+from itl_jax.solution import Solution, Status
+
+Rule = Literal["weighted", "nok", "l2"]
+
+
+def classify(
+    dictionary: Float[ArrayLike, "m atoms"],
+    labels: Int[ArrayLike, " atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    solution: Solution,
+    *,
+    rule: Rule = "weighted",
+    p: ArrayLike = 1.7,
+) -> Int[Array, "*batch"]:
+    """The label whose own atoms in `solution` explain the signal best.
+
+    Only classes with a selected atom compete, so the cost does not depend on how many there are.
+
+    Args:
+        dictionary: `(m, N)`, as given to the solver.
+        labels: one non-negative integer for each atom, not necessarily consecutive.
+        signal: `(m,)` or `(n, m)`, as given to the solver.
+        solution: what the solver returned. Its mask applies here too.
+        rule: how to measure the error e that a class leaves. `"weighted"` is ‖√w·e‖ under the
+            solution's weights, `"l2"` is ‖e‖, and `"nok"` is the NOK loss (Algorithm 3).
+        p: the order of the `"nok"` rule.
+
+    Returns:
+        One label for each signal, or -1 where no atom was selected or the input is invalid.
+
+    Examples:
+        >>> from itl_jax import omp
+        >>> dictionary, signals = [[1, 0], [0, 1]], [[3, 1], [1, 3], [0, 0]]
+        >>> print(classify(dictionary, [7, 4], signals, omp(dictionary, signals, 2)))
+        [ 7  4 -1]
+    """
+    return _classify(rule, *_checked(dictionary, labels, signal, solution, rule, p, None))
+
+
+def class_residuals(
+    dictionary: Float[ArrayLike, "m atoms"],
+    labels: Int[ArrayLike, " atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    solution: Solution,
+    n_classes: int,
+    *,
+    rule: Rule = "weighted",
+    p: ArrayLike = 1.7,
+) -> Float[Array, "*batch n_classes"]:
+    """The differentiable error that each class `0..n_classes-1` leaves, as `classify` measures it.
+
+    A class with no selected atom leaves the whole signal. An invalid row is NaN.
+    """
+    n_classes = check_count("n_classes", n_classes)
+    arguments = _checked(dictionary, labels, signal, solution, rule, p, n_classes)
+    return _class_residuals(rule, n_classes, *arguments)
+
+
+def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | None = None) -> Array:
+    """Returns `labels` as an integer array of the given shape, with values below `limit`."""
+    traced = isinstance(labels, jax.core.Tracer)
+    labels = labels if traced else np.asarray(labels)
+    if not jnp.issubdtype(labels.dtype, jnp.integer):
+        raise TypeError(
+            f"`{name}` must hold integers, but its dtype is {labels.dtype}. Encode it with "
+            "`np.unique(..., return_inverse=True)`."
+        )
+    if labels.shape != shape:
+        raise ValueError(f"`{name}` must have shape {shape}, but its shape is {labels.shape}.")
+    bound = np.iinfo(np.int32).max if limit is None else limit
+    if not traced and labels.size and not 0 <= labels.min() <= labels.max() < bound:
+        cure = "Renumber them" if limit is None else "Renumber them or raise `n_classes`"
+        raise ValueError(
+            f"`{name}` must be non-negative and below {bound}, but they run from {labels.min()} "
+            f"to {labels.max()}. {cure}."
+        )
+    return jnp.asarray(labels.astype(np.int32))
+
+
+def _checked(
+    dictionary: Any, labels: Any, signal: Any, solution: Solution, rule: str, p: Any, limit: Any
+) -> tuple[Array, Array, Array, Solution, Any]:
+    if rule not in get_args(Rule):
+        raise ValueError(f"`rule` must be one of {get_args(Rule)}, but it is {rule!r}.")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`solution` must be what a solver returned, not {type(solution)}.")
+    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
+    check_shapes(dictionary, signal)
+    labels = check_labels("labels", labels, dictionary.shape[1:], limit)
+    if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], len(labels)):
+        raise ValueError(
+            f"`solution` is for a batch of shape {solution.status.shape} and {solution.n_atoms} "
+            f"atoms, but `signal` has shape {signal.shape} and `dictionary` {len(labels)} atoms. "
+            "Pass the arrays that the solver got."
+        )
+    return dictionary, labels, signal, solution, check_parameter("p", p, signal.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _classify(
+    rule: Rule, dictionary: Array, labels: Array, signal: Array, solution: Solution, p: Array
+) -> Array:
+    scores = merge_vmaps(partial(_slot_costs, rule))
+    inputs = lax.stop_gradient(_as_batch(dictionary, labels, signal, solution, p))
+    owners, costs = scores(*inputs)
+    best = jnp.argmin(jnp.where(owners >= 0, costs, jnp.inf), axis=1, keepdims=True)
+    winners = jnp.take_along_axis(owners, best, axis=1)[:, 0]
+    return jnp.where(jnp.isnan(costs[:, 0]), -1, winners).reshape(signal.shape[:-1])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _class_residuals(
+    rule: Rule,
+    n_classes: int,
+    dictionary: Array,
+    labels: Array,
+    signal: Array,
+    solution: Solution,
+    p: Array,
+) -> Array:
+    owners, costs = _slot_costs(rule, *_as_batch(dictionary, labels, signal, solution, p))
+    # The first slot that a class owns, or else slot 0, which no class owns.
+    slots = jnp.argmax(owners[:, None, :] == jnp.arange(n_classes)[:, None], axis=2)
+    residuals = jnp.take_along_axis(costs, slots, axis=1)
+    residuals = jnp.where(labels.max() < n_classes, residuals, jnp.nan)
+    return residuals.reshape(*signal.shape[:-1], n_classes)
+
+
+def _as_batch(
+    dictionary: Array, labels: Array, signal: Array, solution: Solution, p: Array
+) -> tuple[tuple[Atoms, Array, Array], tuple[Row, Solution]]:
+    if signal.ndim == 1:
+        signal, solution = jax.tree.map(lambda x: x[None], (signal, solution))
+    rows = Row(signal, solution.mask, {"p": jnp.broadcast_to(p, len(signal))})
+    return (*unit_atoms(dictionary), labels), (rows, solution)
+
+
+def _slot_costs(
+    rule: Rule, shared: tuple[Atoms, Array, Array], batch: tuple[Row, Solution]
+) -> tuple[Array, Array]:
+    """The class that owns each slot of the support, and its cost, after a slot for no class."""
+    atoms, sound, labels = shared
+
+    @jax.checkpoint
+    def one(item: tuple[Row, Solution]) -> tuple[Array, Array]:
+        solution = item[1]
+        row, peak, valid = unit_row(item[0], sound)
+        valid &= (solution.status != Status.INVALID_INPUT) & (labels.min() >= 0)
+        support = jnp.pad(solution.support, (1, 0), constant_values=-1)
+        owners = jnp.where(support >= 0, labels[support], -1)
+        values = jnp.pad(jnp.where(valid, solution.values, 0), (1, 0)).astype(peak.dtype)
+        values *= atoms.lengths[support] / peak
+        chosen = gather(atoms, row, support)
+        errors = row.signal - matmul(jnp.where(owners[:, None] == owners, values, 0), chosen)
+        if rule == "nok":
+            sigma = rule_width(row, row.signal - matmul(values, chosen))
+            costs = nok_rho(half_square(errors, sigma), row.params["p"]).sum(axis=1) / row.count()
+        elif rule == "weighted":
+            trusted = valid & (solution.weights > 0)
+            roots = jnp.where(trusted, jnp.sqrt(jnp.where(trusted, solution.weights, 1)), 0)
+            costs = peak * safe_norm(roots.astype(peak.dtype) * errors)
+        else:
+            costs = peak * safe_norm(errors)
+        return owners, jnp.where(valid, costs, jnp.nan)
+
+    return map_blocks(one, batch, 2 * batch[1].support.shape[1] * atoms.unit[0].nbytes)

@@ -1,0 +1,1 @@
+"""The parts that solvers are made of. Nothing here is public."""

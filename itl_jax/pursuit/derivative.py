@@ -1,0 +1,76 @@
+"""The derivative rule of every solver: the support is constant, and the last fit is implicit.
+
+On its support, the fit x solves F(x) = Aₛᵀ(γ·e) = 0. `lax.custom_root` turns that into derivatives
+of any order and mode, for one small solve and no memory per iteration.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from itl_jax._arrays import matmul
+from itl_jax.pursuit.batching import map_blocks, merge_vmaps
+from itl_jax.pursuit.problem import Atoms, Loss, Row, gather
+from itl_jax.pursuit.small_solves import invert
+
+
+def implicit_fit(
+    loss: Loss,
+    support: Int32[Array, "n sparsity"],
+    values: Float[Array, "n sparsity"],
+    atoms: Atoms,
+    rows: Row,
+) -> tuple[Array, Array, Array, Array]:
+    """The values, error, weights and width of a finished batch, as functions of its inputs."""
+    inverses = merge_vmaps(partial(_inverse_jacobians, loss))(
+        *lax.stop_gradient((atoms, (rows, support, values)))
+    )
+    return jax.vmap(partial(_implicit_row, loss, atoms))(rows, support, values, inverses)
+
+
+def _implicit_row(
+    loss: Loss, atoms: Atoms, row: Row, support: Array, values: Array, inverse: Array
+) -> tuple[Array, Array, Array, Array]:
+    # Going through the atoms one by one keeps a batch from holding them all at once.
+    def error_of(x: Array) -> Array:
+        @jax.checkpoint
+        def term(index: Array, value: Array) -> Array:
+            return value * gather(atoms, row, index)
+
+        return lax.scan(lambda e, slot: (e - term(*slot), None), row.signal, (support, x))[0]
+
+    def stationarity(x: Array) -> Array:
+        error = error_of(x)
+        pull = loss.weigh(row, error) * error
+        return lax.map(jax.checkpoint(lambda i: matmul(gather(atoms, row, i), pull)), support)
+
+    values = lax.custom_root(
+        stationarity,
+        values,
+        solve=lambda _, found: found,
+        tangent_solve=partial(
+            lax.custom_linear_solve,
+            solve=lambda _, y: matmul(inverse, y),
+            transpose_solve=lambda _, y: matmul(y, inverse),
+        ),
+    )
+    error = error_of(values)
+    return values, error, *loss.report(row, error)
+
+
+def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array]) -> Array:
+    """(∂F/∂x)⁻¹ for each row. It is not symmetric where the width follows the error."""
+
+    def one(fit: tuple[Row, Array, Array]) -> Array:
+        row, support, values = fit
+        chosen = gather(atoms, row, support)
+        error = row.signal - matmul(values, chosen)
+        _, pull_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
+        jacobian = -matmul(chosen, jax.vmap(pull_change)(chosen).T)
+        return invert(jacobian + jnp.diag((support < 0).astype(jacobian.dtype)))
+
+    sparsity = fits[1].shape[1]
+    return map_blocks(one, fits, 2 * sparsity * atoms.unit[0].nbytes)

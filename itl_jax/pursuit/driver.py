@@ -1,0 +1,118 @@
+"""What all solvers share: checks, batches, masks, units, derivatives and the `Solution`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike
+
+from itl_jax._arrays import check_shapes, common_floats, matmul
+from itl_jax.pursuit.batching import map_blocks, merge_vmaps
+from itl_jax.pursuit.derivative import implicit_fit
+from itl_jax.pursuit.inputs import check_mask, check_parameter, check_sparsity
+from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather, norm
+from itl_jax.pursuit.units import unit_atoms, unit_row
+from itl_jax.solution import Solution, Status
+
+# The values, error, weights and width: the results that have derivatives.
+_Smooth = tuple[Array, Array, Array, Array]
+
+
+def solve(
+    method: Method,
+    dictionary: ArrayLike,
+    signal: ArrayLike,
+    sparsity: int,
+    mask: ArrayLike | None,
+    **params: ArrayLike,
+) -> Solution:
+    """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
+    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
+    check_shapes(dictionary, signal)
+    return _solve(
+        method,
+        check_sparsity(sparsity, dictionary.shape[1]),
+        dictionary,
+        signal,
+        check_mask(mask, signal.shape),
+        {name: check_parameter(name, value, signal.dtype) for name, value in params.items()},
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve(
+    method: Method,
+    sparsity: int,
+    dictionary: Array,
+    signal: Array,
+    mask: Array | None,
+    params: dict[str, Array],
+) -> Solution:
+    signals = jnp.atleast_2d(signal)
+    masks = None if mask is None else jnp.broadcast_to(mask, signals.shape)
+    params = {name: jnp.broadcast_to(value, len(signals)) for name, value in params.items()}
+    atoms, sound = unit_atoms(dictionary)
+    rows, peaks, valid = jax.vmap(unit_row, (0, None))(Row(signals, masks, params), sound)
+    found, smooth = _search(method, sparsity, atoms, rows)
+    batch = jax.vmap(partial(_in_caller_units, atoms))(found, smooth, masks, peaks, valid)
+    return batch if signal.ndim == 2 else jax.tree.map(lambda x: x[0], batch)
+
+
+def _in_caller_units(
+    atoms: Atoms, found: Found, smooth: _Smooth, mask: Array | None, peak: Array, valid: Array
+) -> Solution:
+    def if_valid(x: Array) -> Array:
+        return jnp.where(valid, x, jnp.nan)
+
+    values, error, weights, sigma = smooth
+    selected = found.support >= 0
+    return Solution(
+        support=found.support,
+        values=if_valid(values * jnp.where(selected, peak / atoms.lengths[found.support], 0)),
+        n_selected=jnp.sum(selected, dtype=jnp.int32),
+        residual=if_valid(error * peak),
+        weights=if_valid(weights),
+        mask=mask,
+        sigma=if_valid(sigma * peak),
+        residual_norms=if_valid(lax.stop_gradient(found.residual_norms) * peak),
+        converged=found.converged & valid,
+        status=jnp.where(valid, found.status, Status.INVALID_INPUT),
+        n_atoms=len(atoms.unit),
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
+    def one(atoms: Atoms, row: Row) -> tuple[Found, _Smooth]:
+        found = method.search(atoms, row, sparsity)
+        error = row.signal - matmul(found.values, gather(atoms, row, found.support))
+        final = jnp.arange(sparsity + 1) >= jnp.sum(found.support >= 0)
+        found = found._replace(residual_norms=jnp.where(final, norm(error), found.residual_norms))
+        return found, (found.values, error, *method.loss.report(row, error))
+
+    def batch(atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
+        n_atoms, m = atoms.unit.shape
+        row_bytes = ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
+        return map_blocks(partial(one, atoms), rows, row_bytes)
+
+    return merge_vmaps(batch)(atoms, rows)
+
+
+@partial(_search.defjvp, symbolic_zeros=True)
+def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    found, smooth = _search(method, sparsity, *primals)
+    inputs, structure = jax.tree.flatten(primals)
+    # An input that is not being differentiated, such as a large dictionary, then costs nothing.
+    changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
+
+    def fit(moving: dict[int, Array]) -> _Smooth:
+        atoms, rows = structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs))
+        values = lax.stop_gradient(found.values)
+        return implicit_fit(method.loss, found.support, values, atoms, rows)
+
+    _, smooth_change = jax.jvp(fit, ({i: inputs[i] for i in changes},), (changes,))
+    no_change = jax.tree.map(jax.custom_derivatives.zero_from_primal, found)
+    return (found, smooth), (no_change, smooth_change)

@@ -1,0 +1,70 @@
+"""The checks that shapes and concrete values allow. They run before `jit`, and they raise."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from itl_jax._arrays import as_real, check_positive
+
+# Every other real-valued keyword must be positive.
+MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})
+
+
+def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """Returns a static count as an `int`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a Python integer, but it is {value!r}. It fixes array shapes, so "
+            "under `jit` close over it or list it in `static_argnames`."
+        ) from None
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but it is {count}.")
+    return count
+
+
+def check_sparsity(sparsity: Any, n_atoms: int) -> int:
+    """Returns `sparsity` as an `int` from 1 to `n_atoms`."""
+    count = check_count("sparsity", sparsity)
+    if count > n_atoms:
+        raise ValueError(
+            f"`sparsity` is {count}, but the dictionary has only {n_atoms} atoms. Lower it, or "
+            "check that the atoms are in columns."
+        )
+    return count
+
+
+def check_mask(mask: Any, shape: tuple[int, ...]) -> Bool[Array, "..."] | None:
+    """Returns `mask` as an array that fits a signal of the given shape."""
+    if mask is None:
+        return None
+    mask = jnp.asarray(mask)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"`mask` must be boolean, true where observed, but its dtype is {mask.dtype}. "
+            "Pass `mask != 0`."
+        )
+    if mask.shape not in (shape, shape[-1:]):
+        hint = " It would fit if you transposed it." if mask.shape[::-1] == shape else ""
+        raise ValueError(
+            f"`mask` must have shape {shape[-1:]} or the signal's shape {shape}, but its shape "
+            f"is {mask.shape}.{hint}"
+        )
+    return mask
+
+
+def check_parameter(name: str, value: Any, dtype: Any) -> Float[Array, ""] | np.ndarray:
+    """Returns a real-valued keyword as a scalar of `dtype`, so that its type never recompiles."""
+    check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
+    scalar = as_real(name, value) if isinstance(value, jax.Array) else np.asarray(value)
+    if scalar.ndim:
+        raise ValueError(
+            f"`{name}` must be a scalar, but its shape is {scalar.shape}. To try several values, "
+            "`vmap` over it."
+        )
+    return scalar.astype(dtype)

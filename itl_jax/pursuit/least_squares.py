@@ -1,0 +1,89 @@
+"""Least squares on a growing support (equations 3 and 4), by Gram-Schmidt."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from itl_jax._arrays import matmul
+from itl_jax.pursuit.problem import Loss, Row, norm, rounding, rule_width
+
+
+class Span(NamedTuple):
+    """The selected atoms in orthonormal form, and the least-squares fit. Unused slots are 0.
+
+    Attributes:
+        basis: orthonormal rows. Every refit works in their coordinates, where the atoms'
+            condition number does no harm.
+        mixing: `basis = mixing @ selected_atoms`, so coefficients are `coordinates @ mixing`.
+        coordinates: of the signal.
+        residual: the signal's part outside the span.
+    """
+
+    basis: Float[Array, "sparsity m"]
+    mixing: Float[Array, "sparsity sparsity"]
+    coordinates: Float[Array, " sparsity"]
+    residual: Float[Array, " m"]
+
+
+class Direction(NamedTuple):
+    """An atom split into its coordinates in a span and the rest, whose length is 1 / `factor`."""
+
+    overlap: Float[Array, " sparsity"]
+    rest: Float[Array, " m"]
+    factor: Float[Array, ""]
+
+
+def empty_span(signal: Float[Array, " m"], sparsity: int) -> Span:
+    """The span of no atoms."""
+    basis = jnp.zeros((sparsity, len(signal)), signal.dtype)
+    mixing = jnp.zeros((sparsity, sparsity), signal.dtype)
+    return Span(basis, mixing, mixing[0], signal)
+
+
+def split_atom(span: Span, atom: Float[Array, " m"]) -> Direction:
+    """What `atom` would add to `span`. `factor` is 0 if it lies in the span already."""
+    overlap = matmul(span.basis, atom)
+    rest = atom - matmul(overlap, span.basis)
+    # One round of Gram-Schmidt loses orthogonality on similar atoms. Two do not.
+    correction = matmul(span.basis, rest)
+    rest -= matmul(correction, span.basis)
+    square = matmul(rest, rest)
+    independent = square > rounding(atom) * (square + matmul(overlap, overlap))
+    return Direction(overlap + correction, rest, jnp.where(independent, lax.rsqrt(square), 0))
+
+
+def extend(span: Span, slot: Array, direction: Direction) -> Span:
+    """Puts `direction` in the empty `slot`. With a `factor` of 0 nothing changes."""
+    vector = direction.rest * direction.factor
+    here = jnp.arange(len(span.mixing)) == slot
+    mixture = jnp.where(here, 1, -matmul(direction.overlap, span.mixing)) * direction.factor
+    coordinate = matmul(vector, span.residual)
+    return Span(
+        set_slot(span.basis, slot, vector),
+        set_slot(span.mixing, slot, mixture),
+        jnp.where(here, coordinate, span.coordinates),
+        span.residual - coordinate * vector,
+    )
+
+
+def set_slot(array: Array, slot: Array, value: Array) -> Array:
+    """`array.at[slot].set(value)` for a slot that is known to be in range."""
+    return lax.dynamic_update_index_in_dim(array, value, slot, 0)
+
+
+def is_exact(row: Row, span: Span) -> Bool[Array, ""]:
+    """Whether the residual is no more than the rounding error of the signal and of its fit."""
+    size = norm(row.signal) + norm(matmul(span.coordinates, span.mixing))
+    return norm(span.residual) <= rounding(row.signal) * size
+
+
+def _unit_weights(row: Row, error: Array) -> Array:
+    return row.observed(jnp.ones_like(error))
+
+
+SQUARED_LOSS = Loss(
+    weigh=_unit_weights,
+    report=lambda row, error: (_unit_weights(row, error), rule_width(row, error)),
+)

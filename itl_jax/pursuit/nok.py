@@ -1,0 +1,73 @@
+"""The NOK refit (equations 25 to 29), and the pursuit that it makes with a selection rule."""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from itl_jax._arrays import matmul
+from itl_jax.measures import nok_shape
+from itl_jax.pursuit.least_squares import Span
+from itl_jax.pursuit.loop import Fit, greedy
+from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, norm, rule_width
+from itl_jax.pursuit.reweighting import error_at, quasi_newton, reweight
+from itl_jax.pursuit.selection import Selection
+
+
+def _width(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
+    if "sigma" in row.params:
+        return row.params["sigma"]
+    return row.params["sigma_scale"] * rule_width(row, error)
+
+
+def half_square(error: Float[Array, "*k m"], sigma: Float[Array, ""]) -> Float[Array, "*k m"]:
+    """u = e²/(2σ²), capped where the kernel is 0 anyway so that its derivatives stay finite."""
+    return jnp.square(jnp.clip(error * (1 / jnp.maximum(sigma, 1e-15)), -1e3, 1e3)) / 2
+
+
+def _weigh(row: Row, error: Array) -> Array:
+    u = half_square(error, _width(row, error))
+    return row.observed(nok_shape(u, row.params["p"], row.params["weight_floor"]))
+
+
+def _report(row: Row, error: Array) -> tuple[Array, Array]:
+    sigma = _width(row, error)
+    return row.observed(jnp.exp(-half_square(error, sigma))), sigma
+
+
+NOK_LOSS = Loss(_weigh, _report)
+
+
+def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, busy: Array) -> Fit:
+    """The fit between two selections, which only has to lead to the paper's next atom.
+
+    BFGS is used where the loss is smooth and the kernel wide enough for it to reach the same
+    minimum as the paper's iteration. That iteration takes over wherever BFGS does not settle.
+    """
+    weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
+    wide = _width(row, span.residual) >= 0.9 * rule_width(row, span.residual)
+    shortcut = busy & wide & (row.params["p"] >= 1.4) & (max_reweights >= 30)
+    fast, inverse = quasi_newton(span, weigh, tol, shortcut * max_reweights, inverse)
+    slow = reweight(span, weigh, tol, (busy & ~fast.converged) * max_reweights)
+    error = error_at(span, jnp.where(fast.converged, fast.shift, slow.shift))
+    trust, _ = _report(row, error)
+    allowed = row.params["tol"] ** 2 * matmul(trust, row.signal**2)
+    target = jnp.sqrt(weigh(error)) * error  # equation 29
+    return Fit(target, norm(error), matmul(trust, error**2) < allowed, inverse)
+
+
+@functools.cache
+def nok_method(selection: Selection, max_reweights: int) -> Method:
+    """Algorithm 2 with the given selection rule."""
+
+    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        refit = functools.partial(_refit, max_reweights)
+        inverse = 2 * jnp.eye(sparsity, dtype=row.signal.dtype)
+        found, span = greedy(atoms, row, sparsity, selection(atoms, row), refit, inverse)
+        # The values that the caller gets always come from the paper's own iteration.
+        weigh = functools.partial(_weigh, row)
+        last = reweight(span, weigh, row.params["reweight_tol"], max_reweights)
+        values = matmul(span.coordinates + last.shift, span.mixing)
+        return found._replace(values=values, converged=last.converged)
+
+    return Method(search, NOK_LOSS)

@@ -1,0 +1,92 @@
+"""One signal and its dictionary as the parts of a solver see them, and what a solver is.
+
+Atoms have unit norm here and a signal has a peak of 1, so no threshold depends on the caller's
+units. Masked entries of the signal are 0.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._arrays import matmul
+
+
+class Atoms(NamedTuple):
+    """What a batch shares: unit atoms in rows, and their lengths in the caller's dictionary."""
+
+    unit: Float[Array, "atoms m"]
+    lengths: Float[Array, " atoms"]
+
+
+class Row(NamedTuple):
+    """What belongs to one signal. `params` holds the solver's real-valued keywords."""
+
+    signal: Float[Array, " m"]
+    mask: Bool[Array, " m"] | None
+    params: dict[str, Float[Array, ""]]
+
+    def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
+        """`x`, with 0 at the masked entries."""
+        return x if self.mask is None else jnp.where(self.mask, x, 0)
+
+    def count(self) -> Any:
+        """The number of observed entries, or 1 if there are none."""
+        if self.mask is None:
+            return len(self.signal)
+        return jnp.maximum(jnp.sum(self.mask, dtype=self.signal.dtype), 1)
+
+
+class Found(NamedTuple):
+    """The outcome of a search. `values` are coefficients of the unit atoms."""
+
+    support: Int32[Array, " sparsity"]
+    values: Float[Array, " sparsity"]
+    residual_norms: Float[Array, " sparsity+1"]
+    converged: Bool[Array, ""]
+    status: Int32[Array, ""]
+
+
+class Loss(NamedTuple):
+    """What the last fit minimises, as two differentiable functions of `(row, error)`.
+
+    Attributes:
+        weigh: γ, up to a common factor, such that the fit solves Aₛᵀ(γ·e) = 0.
+        report: the `weights` and `sigma` of the solution.
+    """
+
+    weigh: Callable[[Row, Array], Array]
+    report: Callable[[Row, Array], tuple[Array, Array]]
+
+
+class Method(NamedTuple):
+    """A solver: `search(atoms, row, sparsity)` for one signal, and the loss of its last fit.
+
+    It is a static argument of `jit`, so build each one once.
+    """
+
+    search: Callable[[Atoms, Row, int], Found]
+    loss: Loss
+
+
+def gather(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:
+    """The observed part of the unit atoms in `support`, and zeros for its padding."""
+    chosen = atoms.unit.at[support].get(mode="clip", wrap_negative_indices=False)
+    return row.observed(jnp.where(support[..., None] >= 0, chosen, 0))
+
+
+def norm(x: Float[Array, " k"]) -> Float[Array, ""]:
+    """The Euclidean norm of a vector of moderate size, where no derivative is needed."""
+    return jnp.sqrt(matmul(x, x))
+
+
+def rounding(x: Array) -> float:
+    """The relative size below which a result in the dtype of `x` counts as rounding error."""
+    return 8 * float(jnp.finfo(x.dtype).eps)
+
+
+def rule_width(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
+    """Equation 26 over the observed entries, floored above the rounding error of an exact fit."""
+    floor = 8 * rounding(error)
+    return jnp.sqrt(jnp.maximum(matmul(error, error) / (2 * row.count()), floor**2))

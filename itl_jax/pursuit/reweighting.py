@@ -1,0 +1,98 @@
+"""Two ways to solve Qᵀ(γ·e) = 0 on a fixed support, where γ depends on the error e."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._arrays import matmul
+from itl_jax.pursuit.batching import repeat
+from itl_jax.pursuit.least_squares import Span
+from itl_jax.pursuit.problem import norm
+from itl_jax.pursuit.small_solves import invert_positive
+
+Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
+
+
+class Iterate(NamedTuple):
+    """A fit, as its `shift` from the least-squares coordinates, and the `step` that led there."""
+
+    shift: Float[Array, " sparsity"]
+    step: Float[Array, " sparsity"]
+    count: Int32[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]:
+    """The error of the fit that lies `shift` away from least squares."""
+    return span.residual - matmul(shift, span.basis)
+
+
+def reweight(span: Span, weigh: Weigh, tol: Array, max_steps: Array | int) -> Iterate:
+    """The paper's iteration from least squares: new weights, then equation 28, until the fit rests.
+
+    Where weights grow with the error (p > 2) that can swing for ever, so a step that undoes the
+    one before halves all later steps.
+    """
+
+    def body(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        last, damping = state
+        error = error_at(span, last.shift)
+        weighted = span.basis * weigh(error)
+        step = matmul(invert_positive(matmul(weighted, span.basis.T)), matmul(weighted, error))
+        swings = matmul(step, last.step) < -0.7 * matmul(last.step, last.step)
+        damping = jnp.where(swings, damping / 2, damping)
+        shift = last.shift + damping * step
+        at_rest = norm(step) <= tol * norm(span.coordinates + shift)
+        return Iterate(shift, step, last.count + 1, at_rest), damping
+
+    start = (_start(span), jnp.ones_like(tol))
+    return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)[0]
+
+
+def quasi_newton(
+    span: Span, weigh: Weigh, tol: Array, max_steps: Array, inverse: Array
+) -> tuple[Iterate, Array]:
+    """Seeks the same fit by BFGS, in a third of the steps and at O(mL) each instead of O(mL²).
+
+    `inverse` estimates the inverse Hessian. It comes back improved, to serve the next support.
+    """
+
+    def body(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        last, last_pull, inverse = state
+        error = error_at(span, last.shift)
+        gamma = weigh(error)
+        # With this divisor, `pull` is about the step that `reweight` would take.
+        mean = jnp.mean(gamma) + jnp.finfo(gamma.dtype).tiny
+        pull = matmul(span.basis, gamma * error) / mean
+        inverse = _bfgs_update(inverse, last.step, last_pull - pull)
+        step = matmul(inverse, pull)
+        # The loss is not convex, and a long step could leave for another minimum.
+        limit = 0.3 * norm(error)
+        step *= jnp.where(norm(step) > limit, limit / norm(step), 1)
+        shift = last.shift + step
+        at_rest = norm(pull) <= tol * norm(span.coordinates + shift)
+        return Iterate(shift, step, last.count + 1, at_rest), pull, inverse
+
+    start = (_start(span), jnp.zeros_like(span.coordinates), inverse)
+    end, _, inverse = repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)
+    return end, inverse
+
+
+def _start(span: Span) -> Iterate:
+    zeros = jnp.zeros_like(span.coordinates)
+    return Iterate(zeros, zeros, jnp.int32(0), jnp.bool(False))
+
+
+def _unfinished(iterate: Iterate, max_steps: Array | int) -> Array:
+    return ~iterate.converged & (iterate.count < max_steps)
+
+
+def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
+    """Skipped where the loss is nearly flat or concave along `step`."""
+    curvature = matmul(step, change)
+    rho = jnp.where(curvature > 0.02 * matmul(step, step), 1 / curvature, 0)
+    image = matmul(inverse, change)
+    other = rho * ((1 + rho * matmul(change, image)) / 2 * step - image)
+    return inverse + step[:, None] * other + other[:, None] * step

@@ -1,0 +1,37 @@
+"""From the caller's arrays to the unit atoms and signals that solvers work on.
+
+Data that is not finite becomes zeros and a flag here, so that it can spoil neither another row nor
+a derivative. The scales have no derivative: the answer does not depend on them.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from itl_jax._arrays import safe_norm
+from itl_jax.pursuit.inputs import MAY_BE_ZERO
+from itl_jax.pursuit.problem import Atoms, Row
+
+
+def unit_atoms(dictionary: Float[Array, "m atoms"]) -> tuple[Atoms, Bool[Array, " m"]]:
+    """Also tells for each entry of a signal whether the dictionary is finite there."""
+    sound = jnp.isfinite(dictionary).all(axis=1)
+    atoms = jnp.where(sound, dictionary.T, 0)
+    lengths = safe_norm(lax.stop_gradient(atoms))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    return Atoms(atoms / lengths[:, None], lengths), sound
+
+
+def unit_row(row: Row, sound: Bool[Array, " m"]) -> tuple[Row, Float[Array, ""], Bool[Array, ""]]:
+    """Returns the row with a peak of 1, the peak that it had, and whether it is valid."""
+    sizes = jnp.where(sound & jnp.isfinite(row.signal), jnp.abs(row.signal), jnp.inf)
+    peak = lax.stop_gradient(jnp.max(row.observed(sizes)))
+    valid = jnp.isfinite(peak)
+    for name, value in row.params.items():
+        valid &= jnp.isfinite(value) & (value >= 0 if name in MAY_BE_ZERO else value > 0)
+    peak = jnp.where(valid & (peak > 0), peak, 1)
+    params = {name: jnp.where(valid, value, 1) for name, value in row.params.items()}
+    if "sigma" in params:
+        params["sigma"] /= peak
+    signal = jnp.where(valid, row.observed(row.signal), 0) / peak
+    return Row(signal, row.mask, params), peak, valid

@@ -1,0 +1,120 @@
+"""The paper's INOK-OMP, and the two earlier solvers that share its refit."""
+
+from jaxtyping import ArrayLike, Bool, Float
+
+from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.nok import nok_method
+from itl_jax.pursuit.selection import inner_product, normalized_correlation
+from itl_jax.solution import Solution
+
+
+def inok_omp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    p: ArrayLike = 1.7,
+    sigma: ArrayLike | None = None,
+    sigma_scale: ArrayLike = 1.0,
+    max_reweights: int = 50,
+    reweight_tol: ArrayLike = 1e-4,
+    weight_floor: ArrayLike = 1e-6,
+) -> Solution:
+    """INOK-OMP (Algorithm 2): select by ITL-Correlation, and refit under the NOK loss.
+
+    Args:
+        dictionary: `(m, N)`, atoms in columns, of any length.
+        signal: `(m,)`, or a batch `(n, m)`.
+        sparsity: the most atoms to select. It is static.
+        tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, where w is the solution's
+            `weights`. It is relative and not squared.
+        mask: `(m,)` or the signal's shape, true at the observed entries.
+        p: the order of the loss. Small errors cost |e|^p.
+        sigma: a fixed kernel width, in the signal's units.
+        sigma_scale: without `sigma`, the width is this times equation 26, at every reweighting.
+        max_reweights: the most reweightings for each atom. It is static.
+        reweight_tol: reweighting stops once the fit moves by less than this share of its norm.
+        weight_floor: added to 1 - k in equation 25, which is otherwise infinite at zero error.
+
+    Examples:
+        One wild entry does not move the fit, and the weights point to it:
+
+        >>> solution = inok_omp([[1]] * 12, [2] * 11 + [100], 1)
+        >>> print(solution.coef.round(2), solution.weights[-3:].round(2))
+        [2.] [1. 1. 0.]
+
+    References:
+        Zhang, Gao, Sun and Blumenstein, "A robust matching pursuit algorithm using information
+        theoretic learning", 2020.
+    """
+    params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
+    method = nok_method(normalized_correlation, check_count("max_reweights", max_reweights, minimum=0))
+    return solve(
+        method, dictionary, signal, sparsity, mask, tol=tol, reweight_tol=reweight_tol, **params
+    )
+
+
+def kns_omp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    p: ArrayLike = 1.7,
+    sigma: ArrayLike | None = None,
+    sigma_scale: ArrayLike = 1.0,
+    max_reweights: int = 50,
+    reweight_tol: ArrayLike = 1e-4,
+    weight_floor: ArrayLike = 1e-6,
+) -> Solution:
+    """KNS-OMP: `inok_omp`, but selecting by the plain inner product.
+
+    As published, it prefers long atoms. On unit atoms it equals `inok_omp`, whose arguments it
+    takes.
+    """
+    params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
+    method = nok_method(inner_product, check_count("max_reweights", max_reweights, minimum=0))
+    return solve(
+        method, dictionary, signal, sparsity, mask, tol=tol, reweight_tol=reweight_tol, **params
+    )
+
+
+def cmp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    sigma: ArrayLike | None = None,
+    sigma_scale: ArrayLike = 1.0,
+    max_reweights: int = 50,
+    reweight_tol: ArrayLike = 1e-4,
+) -> Solution:
+    """Correntropy matching pursuit: `kns_omp` at p = 2.
+
+    As published, it prefers long atoms. `inok_omp` describes the arguments.
+
+    References:
+        Wang, Tang and Li, 2017.
+    """
+    return kns_omp(
+        dictionary,
+        signal,
+        sparsity,
+        tol=tol,
+        mask=mask,
+        p=2.0,
+        sigma=sigma,
+        sigma_scale=sigma_scale,
+        max_reweights=max_reweights,
+        reweight_tol=reweight_tol,
+    )
+
+
+def _width(sigma: ArrayLike | None, sigma_scale: ArrayLike) -> dict[str, ArrayLike]:
+    return {"sigma_scale": sigma_scale} | ({} if sigma is None else {"sigma": sigma})

@@ -1,0 +1,44 @@
+"""Orthogonal matching pursuit."""
+
+from jaxtyping import ArrayLike, Bool, Float
+
+from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.least_squares import SQUARED_LOSS
+from itl_jax.pursuit.loop import greedy
+from itl_jax.pursuit.problem import Atoms, Found, Method, Row
+from itl_jax.pursuit.selection import normalized_correlation
+from itl_jax.solution import Solution
+
+
+def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+    return greedy(atoms, row, sparsity, normalized_correlation(atoms, row))[0]
+
+
+_OMP = Method(_search, SQUARED_LOSS)
+
+
+def omp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+) -> Solution:
+    """Orthogonal matching pursuit: the best normalised correlation, then least squares.
+
+    Args:
+        dictionary: `(m, N)`, atoms in columns, of any length.
+        signal: `(m,)`, or a batch `(n, m)`.
+        sparsity: the most atoms to select. It is static.
+        tol: stop earlier once ‖residual‖ ≤ `tol` · ‖signal‖. It is relative and not squared.
+        mask: `(m,)` or the signal's shape, true at the observed entries.
+
+    Examples:
+        >>> print(omp([[1, 10], [0, 10]], [1, 0], 1).coef)
+        [1. 0.]
+
+    References:
+        Pati, Rezaiifar and Krishnaprasad, 1993.
+    """
+    return solve(_OMP, dictionary, signal, sparsity, mask, tol=tol)
