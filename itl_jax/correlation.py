@@ -43,8 +43,8 @@ def itl_correlation(
         The signal is parallel to the first atom and orthogonal to the second:
 
         >>> dictionary = [[5, 0, 1, 0], [0, 1, 1, 0]]
-        >>> print(itl_correlation(dictionary, [1, 0], sigma=1.0).round(2))
-        [0.4  0.24 0.31 0.  ]
+        >>> [f"{value:.2f}" for value in itl_correlation(dictionary, [1, 0], sigma=1.0)]
+        ['0.40', '0.24', '0.31', '0.00']
     """
     dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
     check_shapes(dictionary, signal)

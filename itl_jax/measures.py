@@ -32,8 +32,8 @@ def gaussian_kernel(
         An array of the shape of `error`.
 
     Examples:
-        >>> print(gaussian_kernel([0.0, 1.0, 100.0], 1.0).round(2))
-        [1.   0.61 0.  ]
+        >>> [f"{k:.2f}" for k in gaussian_kernel([0, 1, 100], sigma=1.0)]
+        ['1.00', '0.61', '0.00']
     """
     error = as_real("error", error)
     return _kernel(error, row_parameter("sigma", sigma, error), density)
@@ -104,8 +104,8 @@ def nok_weights(
         An array of the shape of `error`, in units of 1/σ².
 
     Examples:
-        >>> print(nok_weights([0.0, 1.0, 100.0], sigma=1.0, p=1.7).round(2))
-        [6.75 0.59 0.  ]
+        >>> [f"{gamma:.2f}" for gamma in nok_weights([0, 1, 100], sigma=1.0, p=1.7)]
+        ['6.75', '0.59', '0.00']
     """
     error = as_real("error", error)
     return _weights(
@@ -126,8 +126,8 @@ def kernel_width(error: ArrayLike) -> Float[Array, "*batch"]:
         One width for each row. It is 0 for a zero row, which the other measures do not accept.
 
     Examples:
-        >>> print(kernel_width([[2.0, -2.0, 0.0, 0.0], [0.0, 0.0, 0.0, 0.0]]).round(2))
-        [1. 0.]
+        >>> [f"{sigma:.2f}" for sigma in kernel_width([[2, -2, 0, 0], [0, 0, 0, 0]])]
+        ['1.00', '0.00']
     """
     error = as_real("error", error)
     _check_entries("error", error)
