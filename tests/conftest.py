@@ -1,0 +1,32 @@
+"""Fixtures shared by all tests."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+
+def _path_from(variable, what):
+    if not os.environ.get(variable):
+        pytest.skip(f"set {variable} to the path of {what}")
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def yale_b_path():
+    return _path_from("ITL_JAX_YALEB", "the cropped Extended Yale B faces")
+
+
+@pytest.fixture(scope="session")
+def occluder_path():
+    return _path_from("ITL_JAX_OCCLUDER", "an image to occlude faces with")
+
+
+@pytest.fixture
+def x64():
+    """Switches float64 on for one test."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", before)
