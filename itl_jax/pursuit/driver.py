@@ -109,7 +109,9 @@ def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> t
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
 
     def fit(moving: dict[int, Array]) -> _Smooth:
-        atoms, rows = structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs))
+        atoms, rows = jax.tree.unflatten(
+            structure, [moving.get(i, x) for i, x in enumerate(inputs)]
+        )
         values = lax.stop_gradient(found.values)
         return implicit_fit(method.loss, found.support, values, atoms, rows)
 

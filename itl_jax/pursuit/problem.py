@@ -31,7 +31,7 @@ class Row(NamedTuple):
         """`x`, with 0 at the masked entries."""
         return x if self.mask is None else jnp.where(self.mask, x, 0)
 
-    def count(self) -> Any:
+    def n_observed(self) -> Any:
         """The number of observed entries, or 1 if there are none."""
         if self.mask is None:
             return len(self.signal)
@@ -89,4 +89,4 @@ def rounding(x: Array) -> float:
 def rule_width(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
     """Equation 26 over the observed entries, floored above the rounding error of an exact fit."""
     floor = 8 * rounding(error)
-    return jnp.sqrt(jnp.maximum(matmul(error, error) / (2 * row.count()), floor**2))
+    return jnp.sqrt(jnp.maximum(matmul(error, error) / (2 * row.n_observed()), floor**2))

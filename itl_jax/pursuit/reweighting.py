@@ -20,7 +20,7 @@ class Iterate(NamedTuple):
 
     shift: Float[Array, " sparsity"]
     step: Float[Array, " sparsity"]
-    count: Int32[Array, ""]
+    n_steps: Int32[Array, ""]
     converged: Bool[Array, ""]
 
 
@@ -45,7 +45,7 @@ def reweight(span: Span, weigh: Weigh, tol: Array, max_steps: Array | int) -> It
         damping = jnp.where(swings, damping / 2, damping)
         shift = last.shift + damping * step
         at_rest = norm(step) <= tol * norm(span.coordinates + shift)
-        return Iterate(shift, step, last.count + 1, at_rest), damping
+        return Iterate(shift, step, last.n_steps + 1, at_rest), damping
 
     start = (_start(span), jnp.ones_like(tol))
     return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)[0]
@@ -73,7 +73,7 @@ def quasi_newton(
         step *= jnp.where(norm(step) > limit, limit / norm(step), 1)
         shift = last.shift + step
         at_rest = norm(pull) <= tol * norm(span.coordinates + shift)
-        return Iterate(shift, step, last.count + 1, at_rest), pull, inverse
+        return Iterate(shift, step, last.n_steps + 1, at_rest), pull, inverse
 
     start = (_start(span), jnp.zeros_like(span.coordinates), inverse)
     end, _, inverse = repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)
@@ -86,7 +86,7 @@ def _start(span: Span) -> Iterate:
 
 
 def _unfinished(iterate: Iterate, max_steps: Array | int) -> Array:
-    return ~iterate.converged & (iterate.count < max_steps)
+    return ~iterate.converged & (iterate.n_steps < max_steps)
 
 
 def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:

@@ -51,7 +51,9 @@ def inok_omp(
         theoretic learning", 2020.
     """
     params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
-    method = nok_method(normalized_correlation, check_count("max_reweights", max_reweights, minimum=0))
+    method = nok_method(
+        normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
+    )
     return solve(
         method, dictionary, signal, sparsity, mask, tol=tol, reweight_tol=reweight_tol, **params
     )
