@@ -172,7 +172,9 @@ def _slot_costs(
         errors = row.signal - matmul(jnp.where(owners[:, None] == owners, values, 0), chosen)
         if rule == "nok":
             sigma = rule_width(row, row.signal - matmul(values, chosen))
-            costs = nok_rho(half_square(errors, sigma), row.params["p"]).sum(axis=1) / row.n_observed()
+            costs = (
+                nok_rho(half_square(errors, sigma), row.params["p"]).sum(axis=1) / row.n_observed()
+            )
         elif rule == "weighted":
             trusted = valid & (solution.weights > 0)
             roots = jnp.where(trusted, jnp.sqrt(jnp.where(trusted, solution.weights, 1)), 0)

@@ -30,8 +30,9 @@ class Fit(NamedTuple):
     memory: Any = None
 
 
-# Takes the row, the span with its new atom, the refit's memory, and whether the row is still busy.
-Refit = Callable[[Row, Span, Any, Bool[Array, ""]], Fit]
+# Takes the row, the span with its new atom, the refit's memory, and the number of atoms, which
+# is 0 for a row that has finished.
+Refit = Callable[[Row, Span, Any, Int32[Array, ""]], Fit]
 
 
 class _State(NamedTuple):
@@ -43,10 +44,10 @@ class _State(NamedTuple):
     status: Int32[Array, ""]
 
 
-def least_squares_refit(row: Row, span: Span, memory: None, busy: Array) -> Fit:
+def least_squares_refit(row: Row, span: Span, memory: None, size: Array) -> Fit:
     """OMP's refit, which the span has done already."""
-    size = norm(span.residual)
-    return Fit(span.residual, size, size <= row.params["tol"] * norm(row.signal))
+    left = norm(span.residual)
+    return Fit(span.residual, left, left <= row.params["tol"] * norm(row.signal))
 
 
 def greedy(
@@ -66,7 +67,7 @@ def greedy(
         index, direction = _select(atoms, row, state, score(state.fit.target), is_busy(state))
         grew = index >= 0
         span = extend(state.span, state.slot, direction)
-        fit = refit(row, span, state.fit.memory, grew)
+        fit = refit(row, span, state.fit.memory, grew * (state.slot + 1))
         status = jnp.where(is_busy(state) & ~grew, Status.NO_USEFUL_ATOM, state.status)
         done = grew & (fit.close_enough | is_exact(row, span))
         later = jnp.arange(sparsity + 1) > state.slot

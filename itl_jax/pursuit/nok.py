@@ -38,16 +38,19 @@ def _report(row: Row, error: Array) -> tuple[Array, Array]:
 NOK_LOSS = Loss(_weigh, _report)
 
 
-def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, busy: Array) -> Fit:
+def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, size: Array) -> Fit:
     """The fit between two selections, which only has to lead to the paper's next atom.
 
-    BFGS is used where the loss is smooth and the kernel wide enough for it to reach the same
-    minimum as the paper's iteration. That iteration takes over wherever BFGS does not settle.
+    BFGS is used where it reaches the same minimum as the paper's iteration: with a smooth loss, a
+    wide kernel and many entries for each atom. That iteration takes over where it does not settle.
     """
     weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
     wide = _width(row, span.residual) >= 0.9 * rule_width(row, span.residual)
-    shortcut = busy & wide & (row.params["p"] >= 1.4) & (max_reweights >= 30)
-    fast, inverse = quasi_newton(span, weigh, tol, shortcut * max_reweights, inverse)
+    busy, smooth = size > 0, (row.params["p"] >= 1.4) & (row.n_observed() >= 16 * size)
+    shortcut = busy & wide & smooth & (max_reweights >= 30)
+    fast, inverse = quasi_newton(
+        span, weigh, row.n_observed(), tol, shortcut * max_reweights, inverse
+    )
     slow = reweight(span, weigh, tol, (busy & ~fast.converged) * max_reweights)
     error = error_at(span, jnp.where(fast.converged, fast.shift, slow.shift))
     trust, _ = _report(row, error)

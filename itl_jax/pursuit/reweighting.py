@@ -52,7 +52,7 @@ def reweight(span: Span, weigh: Weigh, tol: Array, max_steps: Array | int) -> It
 
 
 def quasi_newton(
-    span: Span, weigh: Weigh, tol: Array, max_steps: Array, inverse: Array
+    span: Span, weigh: Weigh, n_observed: Array, tol: Array, max_steps: Array, inverse: Array
 ) -> tuple[Iterate, Array]:
     """Seeks the same fit by BFGS, in a third of the steps and at O(mL) each instead of O(mL²).
 
@@ -64,7 +64,7 @@ def quasi_newton(
         error = error_at(span, last.shift)
         gamma = weigh(error)
         # With this divisor, `pull` is about the step that `reweight` would take.
-        mean = jnp.mean(gamma) + jnp.finfo(gamma.dtype).tiny
+        mean = jnp.sum(gamma) / n_observed + jnp.finfo(gamma.dtype).tiny
         pull = matmul(span.basis, gamma * error) / mean
         inverse = _bfgs_update(inverse, last.step, last_pull - pull)
         step = matmul(inverse, pull)
