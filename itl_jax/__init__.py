@@ -4,19 +4,23 @@ from itl_jax import datasets
 from itl_jax.classifier import class_residuals, classify
 from itl_jax.correlation import itl_correlation
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
+from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
 from itl_jax.solvers.omp import omp
+from itl_jax.tuning import tune
 
 __all__ = [
     "Solution",
     "Status",
     "class_residuals",
+    "classification_loss",
     "classify",
     "cmp",
     "correntropy",
     "datasets",
     "gaussian_kernel",
+    "holdout_loss",
     "inok_omp",
     "itl_correlation",
     "kernel_width",
@@ -24,4 +28,6 @@ __all__ = [
     "nok_loss",
     "nok_weights",
     "omp",
+    "recovery_loss",
+    "tune",
 ]

@@ -74,6 +74,16 @@ def class_residuals(
     return _class_residuals(rule, n_classes, *arguments)
 
 
+def selected_class_residuals(
+    dictionary: Any, labels: Any, signal: Any, solution: Solution, rule: Rule, p: ArrayLike
+) -> tuple[Int[Array, "*batch slots"], Float[Array, "*batch slots"]]:
+    """The label and the class residual of each selected atom, after label -1 for no class."""
+    arguments = _checked(dictionary, labels, signal, solution, rule, p, None)
+    owners, costs = _slot_costs(rule, *_as_batch(*arguments))
+    shape = (*solution.status.shape, -1)
+    return owners.reshape(shape), costs.reshape(shape)
+
+
 def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | None = None) -> Array:
     """Returns `labels` as an integer array of the given shape, with values below `limit`."""
     traced = isinstance(labels, jax.core.Tracer)

@@ -136,7 +136,11 @@ def kernel_width(error: ArrayLike) -> Float[Array, "*batch"]:
 
 def nok_shape(u: Float[Array, "..."], p: ArrayLike, weight_floor: ArrayLike) -> Float[Array, "..."]:
     """Equation 25 without its constant p/(2σ²), in terms of u = e²/(2σ²). Checks nothing."""
-    return jnp.exp(_log_shape(u, p, weight_floor))
+    kernel = jnp.exp(-u)
+    # A short series where 1 - k would cancel is faster than `expm1`, and this is the hottest loop.
+    series = u * (1 - u * (1 / 2 - u * (1 / 6 - u / 24)))
+    gap = jnp.where(u < (120 * float(jnp.finfo(u.dtype).eps)) ** 0.2, series, 1 - kernel)
+    return jnp.exp(jnp.log(gap + weight_floor) * (p / 2 - 1)) * kernel
 
 
 def nok_rho(u: Float[Array, "..."], p: ArrayLike) -> Float[Array, "..."]:
@@ -176,11 +180,6 @@ def _exponent(error: Array, sigma: Array) -> Array:
     return jnp.square(safe_divide(jnp.clip(error, -limit, limit), sigma)) / 2
 
 
-def _log_shape(u: Array, p: ArrayLike, weight_floor: ArrayLike) -> Array:
-    # 1 - exp(-u) would round to 0 just where the weights change fastest.
-    return jnp.log(-jnp.expm1(-u) + weight_floor) * (p / 2 - 1) - u
-
-
 @partial(jax.jit, static_argnames="density")
 def _kernel(error: Array, sigma: Array, density: bool) -> Array:
     u = _exponent(error, sigma)
@@ -200,8 +199,9 @@ def _loss(error: Array, sigma: Array, p: Array) -> Array:
 @jax.jit
 def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array:
     # 1/σ² can overflow where γ does not, so it goes into the exponent.
-    log_shape = _log_shape(_exponent(error, sigma), p, weight_floor)
-    return p / 2 * jnp.exp(log_shape - 2 * jnp.log(sigma))
+    u = _exponent(error, sigma)
+    log_shape = jnp.log(-jnp.expm1(-u) + weight_floor) * (p / 2 - 1)
+    return p / 2 * jnp.exp(log_shape - u - 2 * jnp.log(sigma))
 
 
 @jax.jit

@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, PyTree
 
 State = TypeVar("State")
 
-# A CPU wants a block to stay in cache. An accelerator wants enough rows to fill it.
-_CPU_BLOCK_BYTES = 4 << 20
+# A CPU wants a block to stay in cache, but a product with the dictionary needs rows to be fast.
+_CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 2 << 20, 64
+# An iteration runs as long as its slowest row, and XLA runs small arrays without thread handovers.
+_CPU_GROUP_BYTES = 750 << 10
 _ACCELERATOR_BLOCK_BYTES = 512 << 20
 
 
@@ -21,10 +23,27 @@ def map_blocks(function: Callable[[Any], Any], rows: PyTree, row_bytes: int) -> 
 
     Unlike `lax.map(batch_size=...)` it pads the last block, so that `function` compiles once.
     """
+    if jax.default_backend() == "cpu":
+        return _map(function, rows, max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS))
+    return _map(function, rows, max(_ACCELERATOR_BLOCK_BYTES // row_bytes, 1))
+
+
+def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)` for one row. On a CPU, a block goes through it a few rows at a time.
+
+    This is for loops whose length varies from row to row. `function` must close over no array.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments))
+    size = max(_CPU_GROUP_BYTES // row_bytes, 1)
+    grouped = merge_vmaps(lambda _, rows: _map(lambda row: function(*row), rows, size))
+    return jax.tree.map(lambda x: x[0], grouped((), jax.tree.map(lambda x: x[None], arguments)))
+
+
+def _map(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:
     n = len(jax.tree.leaves(rows)[0])
-    on_cpu = jax.default_backend() == "cpu"
-    budget = _CPU_BLOCK_BYTES if on_cpu else _ACCELERATOR_BLOCK_BYTES
-    n_blocks = -(-n // max(budget // row_bytes, 16))
+    n_blocks = -(-n // most)
     if n_blocks <= 1:
         return jax.vmap(function)(rows)
     size = -(-n // n_blocks)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from itl_jax._arrays import matmul
 from itl_jax.measures import nok_shape
+from itl_jax.pursuit.batching import in_groups
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import Fit, greedy
 from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, norm, rule_width
@@ -38,20 +39,26 @@ def _report(row: Row, error: Array) -> tuple[Array, Array]:
 NOK_LOSS = Loss(_weigh, _report)
 
 
+def _is_steady(row: Row, span: Span, size: Array) -> Array:
+    """Whether the loss is tame enough for shortcuts to reach the paper's own minimum.
+
+    That takes a smooth loss, a wide kernel and many entries for each atom.
+    """
+    wide = _width(row, span.residual) >= 0.9 * rule_width(row, span.residual)
+    smooth = (row.params["p"] >= 1.4) & (row.params["p"] <= 2.5)
+    return wide & smooth & (row.n_observed() >= 16 * size)
+
+
 def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, size: Array) -> Fit:
     """The fit between two selections, which only has to lead to the paper's next atom.
 
-    BFGS is used where it reaches the same minimum as the paper's iteration: with a smooth loss, a
-    wide kernel and many entries for each atom. That iteration takes over where it does not settle.
+    The paper's iteration takes over wherever BFGS is not safe or does not settle.
     """
     weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
-    wide = _width(row, span.residual) >= 0.9 * rule_width(row, span.residual)
-    busy, smooth = size > 0, (row.params["p"] >= 1.4) & (row.n_observed() >= 16 * size)
-    shortcut = busy & wide & smooth & (max_reweights >= 30)
-    fast, inverse = quasi_newton(
-        span, weigh, row.n_observed(), tol, shortcut * max_reweights, inverse
-    )
-    slow = reweight(span, weigh, tol, (busy & ~fast.converged) * max_reweights)
+    budget = jnp.where(size > 0, max_reweights, 0)
+    shortcut = _is_steady(row, span, size) & (max_reweights >= 30)
+    fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, shortcut * budget, inverse)
+    slow = reweight(span, weigh, tol, ~fast.converged * budget)
     error = error_at(span, jnp.where(fast.converged, fast.shift, slow.shift))
     trust, _ = _report(row, error)
     allowed = row.params["tol"] ** 2 * matmul(trust, row.signal**2)
@@ -59,18 +66,23 @@ def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, size: Array
     return Fit(target, norm(error), matmul(trust, error**2) < allowed, inverse)
 
 
+def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
+    """The values that the caller gets, which follow the paper's iteration step for step."""
+    weigh, steady = functools.partial(_weigh, row), _is_steady(row, span, size)
+    last = reweight(span, weigh, row.params["reweight_tol"], max_reweights, steady=steady)
+    return matmul(span.coordinates + last.shift, span.mixing), last.converged
+
+
 @functools.cache
 def nok_method(selection: Selection, max_reweights: int) -> Method:
     """Algorithm 2 with the given selection rule."""
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        refit = functools.partial(_refit, max_reweights)
+        refit = functools.partial(in_groups, functools.partial(_refit, max_reweights))
         inverse = 2 * jnp.eye(sparsity, dtype=row.signal.dtype)
         found, span = greedy(atoms, row, sparsity, selection(atoms, row), refit, inverse)
-        # The values that the caller gets always come from the paper's own iteration.
-        weigh = functools.partial(_weigh, row)
-        last = reweight(span, weigh, row.params["reweight_tol"], max_reweights)
-        values = matmul(span.coordinates + last.shift, span.mixing)
-        return found._replace(values=values, converged=last.converged)
+        size = jnp.sum(found.support >= 0)
+        values, converged = in_groups(functools.partial(_last_fit, max_reweights), row, span, size)
+        return found._replace(values=values, converged=converged)
 
     return Method(search, NOK_LOSS)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arrays import matmul
-from itl_jax.pursuit.batching import repeat
+from itl_jax.pursuit.batching import any_row, repeat
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.problem import norm
 from itl_jax.pursuit.small_solves import invert_positive
@@ -29,25 +30,37 @@ def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]
     return span.residual - matmul(shift, span.basis)
 
 
-def reweight(span: Span, weigh: Weigh, tol: Array, max_steps: Array | int) -> Iterate:
+def reweight(
+    span: Span, weigh: Weigh, tol: Array, max_steps: Array | int, *, steady: Array | bool = False
+) -> Iterate:
     """The paper's iteration from least squares: new weights, then equation 28, until the fit rests.
 
-    Where weights grow with the error (p > 2) that can swing for ever, so a step that undoes the
+    If the weights are `steady`, changing little from step to step, the matrix of equation 28 is
+    formed only after 0, 1, 2, 4, 8, ... steps. The fixed point is the same, and the path nearly so.
+
+    Where weights grow with the error (p > 2) the fit can swing for ever, so a step that undoes the
     one before halves all later steps.
     """
 
-    def body(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        last, damping = state
+    def body(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        last, damping, inverse = state
         error = error_at(span, last.shift)
-        weighted = span.basis * weigh(error)
-        step = matmul(invert_positive(matmul(weighted, span.basis.T)), matmul(weighted, error))
+        gamma = weigh(error)
+        due = jnp.logical_not(steady) | (last.n_steps & (last.n_steps - 1) == 0)
+
+        def refresh() -> Array:
+            normal = matmul(span.basis * gamma, span.basis.T)
+            return jnp.where(due, invert_positive(normal), inverse)
+
+        inverse = lax.cond(any_row(due & _unfinished(last, max_steps)), refresh, lambda: inverse)
+        step = matmul(inverse, matmul(span.basis, gamma * error))
         swings = matmul(step, last.step) < -0.7 * matmul(last.step, last.step)
         damping = jnp.where(swings, damping / 2, damping)
         shift = last.shift + damping * step
         at_rest = norm(step) <= tol * norm(span.coordinates + shift)
-        return Iterate(shift, step, last.n_steps + 1, at_rest), damping
+        return Iterate(shift, step, last.n_steps + 1, at_rest), damping, inverse
 
-    start = (_start(span), jnp.ones_like(tol))
+    start = (_start(span), jnp.ones_like(tol), jnp.zeros_like(span.mixing))
     return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)[0]
 
 

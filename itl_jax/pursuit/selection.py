@@ -37,7 +37,12 @@ def inverse_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " a
 
 def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
     """The place and the value of the first largest score."""
-    return jnp.argmax(scores).astype(jnp.int32), jnp.max(scores)
+    best = jnp.max(scores)
+    if len(scores) > 2**24:
+        return jnp.argmax(scores).astype(jnp.int32), best
+    # On a CPU, XLA vectorises the maximum of floats, but not `argmax`.
+    countdown = jnp.arange(len(scores), 0, -1, dtype=scores.dtype)
+    return len(scores) - jnp.max(jnp.where(scores == best, countdown, 0)).astype(jnp.int32), best
 
 
 def _above_rounding(correlations: Array, residual: Array) -> Array:
