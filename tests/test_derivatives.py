@@ -76,7 +76,9 @@ def check_both_modes(solver, mask, *settings):
             for output in forward:
                 expected = (np.asarray(above[output]) - np.asarray(below[output])) / (2 * step)
                 miss = np.linalg.norm(forward[output] - expected)
-                assert miss <= 1e-5 * np.linalg.norm(expected) + 1e-12, (argument, output)
+                # Where the true derivative is 0, a difference holds only rounding error.
+                rounding = 2e-16 * np.linalg.norm(above[output]) / step
+                assert miss <= max(1e-5 * np.linalg.norm(expected), rounding), (argument, output)
             total = sum(np.vdot(used[output], forward[output]) for output in forward)
             assert_allclose(np.vdot(reverse[argument], direction), total, rtol=1e-8)
 
