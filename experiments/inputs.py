@@ -56,6 +56,13 @@ class Job:
     true_labels: Int[np.ndarray, " n"]
     shape: tuple[int, int]
 
+    def every(self, step: int) -> "Job":
+        """The same job on every `step`-th signal, which still covers all classes evenly."""
+        per_signal = ("signals", "clean", "occluded", "true_labels")
+        return dataclasses.replace(
+            self, **{name: getattr(self, name)[::step] for name in per_signal}
+        )
+
 
 def photograph(name: str) -> Float32[np.ndarray, "h w"]:
     """Returns one of `PHOTOGRAPHS` in grey, on [0, 1]."""

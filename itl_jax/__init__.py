@@ -8,6 +8,7 @@ from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
 from itl_jax.solvers.omp import omp
+from itl_jax.solvers.robust import robust_omp
 from itl_jax.tuning import tune
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "nok_weights",
     "omp",
     "recovery_loss",
+    "robust_omp",
     "tune",
 ]

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 
-SOLVERS = ["omp", "cmp", "kns_omp", "inok_omp"]
+SOLVERS = ["omp", "cmp", "kns_omp", "inok_omp", "robust_omp"]
 
 # The only departures from the contract, and who may make them.
 EXEMPTIONS = {

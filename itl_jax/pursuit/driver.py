@@ -91,7 +91,11 @@ def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Fou
         error = row.signal - matmul(found.values, gather(atoms, row, found.support))
         final = jnp.arange(sparsity + 1) >= jnp.sum(found.support >= 0)
         found = found._replace(residual_norms=jnp.where(final, norm(error), found.residual_norms))
-        return found, (found.values, error, *method.loss.report(row, error))
+        return found, (
+            found.values,
+            error,
+            *method.loss.report(row.with_params(found.choices), error),
+        )
 
     def batch(atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
         n_atoms, m = atoms.unit.shape
@@ -112,8 +116,8 @@ def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> t
         atoms, rows = jax.tree.unflatten(
             structure, [moving.get(i, x) for i, x in enumerate(inputs)]
         )
-        values = lax.stop_gradient(found.values)
-        return implicit_fit(method.loss, found.support, values, atoms, rows)
+        values, choices = lax.stop_gradient((found.values, found.choices))
+        return implicit_fit(method.loss, found.support, values, atoms, rows.with_params(choices))
 
     _, smooth_change = jax.jvp(fit, ({i: inputs[i] for i in changes},), (changes,))
     no_change = jax.tree.map(jax.custom_derivatives.zero_from_primal, found)

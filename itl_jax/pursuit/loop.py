@@ -10,7 +10,7 @@ from itl_jax._arrays import matmul
 from itl_jax.pursuit.batching import any_row, repeat
 from itl_jax.pursuit.least_squares import Direction, Span, empty_span, extend, is_exact, split_atom
 from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm
-from itl_jax.pursuit.selection import Score, best_index
+from itl_jax.pursuit.selection import Selector, best_index
 from itl_jax.solution import Status
 
 
@@ -40,6 +40,7 @@ class _State(NamedTuple):
     support: Int32[Array, " sparsity"]
     span: Span
     fit: Fit
+    seen: Any
     norms: Float[Array, " sparsity+1"]
     status: Int32[Array, ""]
 
@@ -54,17 +55,30 @@ def greedy(
     atoms: Atoms,
     row: Row,
     sparsity: int,
-    score: Score,
+    selector: Selector,
     refit: Refit = least_squares_refit,
     memory: Any = None,
+    *,
+    gain: Float[Array, " m"] | float = 1.0,
+    limit: Int32[Array, ""] | None = None,
 ) -> tuple[Found, Span]:
-    """Selects up to `sparsity` atoms. The values that it finds are those of least squares."""
+    """Selects up to `sparsity` atoms. The values that it finds are those of least squares.
+
+    `memory` starts the refit's. `gain` multiplies the entries of the signal and of the atoms, which
+    makes the problem a weighted one. `limit` is a traced bound on the atoms, below `sparsity`.
+    """
+    row = row._replace(signal=gain * row.signal)
+    steps = sparsity if limit is None else limit
+
+    def split(span: Span, index: Array) -> Direction:
+        return split_atom(span, gain * gather(atoms, row, index))
 
     def is_busy(state: _State) -> Array:
         return state.status == Status.SPARSITY_REACHED
 
     def step(state: _State) -> _State:
-        index, direction = _select(atoms, row, state, score(state.fit.target), is_busy(state))
+        scores, seen = selector.score(state.fit.target, state.span, state.slot, state.seen)
+        index, direction = _select(split, state, scores, is_busy(state))
         grew = index >= 0
         span = extend(state.span, state.slot, direction)
         fit = refit(row, span, state.fit.memory, grew * (state.slot + 1))
@@ -76,6 +90,7 @@ def greedy(
             support=jnp.where(jnp.arange(sparsity) == state.slot, index, state.support),
             span=span,
             fit=fit,
+            seen=seen,
             norms=jnp.where(grew & later, fit.error_norm, state.norms),
             status=jnp.where(done, Status.TOLERANCE_REACHED, status),
         )
@@ -87,16 +102,17 @@ def greedy(
         support=jnp.full(sparsity, -1, jnp.int32),
         span=empty_span(row.signal, sparsity),
         fit=Fit(row.signal, size, done, memory),
+        seen=selector.memory,
         norms=jnp.full(sparsity + 1, size),
         status=jnp.where(done, Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED)),
     )
-    end = repeat(lambda s: (s.slot < sparsity) & any_row(is_busy(s)), step, start, row.signal)
+    end = repeat(lambda s: (s.slot < steps) & any_row(is_busy(s)), step, start, row.signal)
     values = matmul(end.span.coordinates, end.span.mixing)
     return Found(end.support, values, end.norms, jnp.bool(True), end.status), end.span
 
 
 def _select(
-    atoms: Atoms, row: Row, state: _State, scores: Array, busy: Array
+    split: Callable[[Span, Array], Direction], state: _State, scores: Array, busy: Array
 ) -> tuple[Array, Direction]:
     """The best atom that is not in the span yet, or -1.
 
@@ -107,7 +123,7 @@ def _select(
     def attempt(scores: Array) -> tuple[Array, Array, Direction]:
         index, best = best_index(scores)
         index = jnp.where(busy & (best > 0), index, -1)
-        return scores, index, split_atom(state.span, gather(atoms, row, index))
+        return scores, index, split(state.span, index)
 
     def failed(attempted: tuple[Array, Array, Direction]) -> Array:
         return (attempted[1] >= 0) & (attempted[2].factor == 0)
@@ -118,4 +134,4 @@ def _select(
 
     taken = jnp.where(state.support < 0, len(scores), state.support)
     first = attempt(scores.at[taken].set(0, mode="drop"))
-    return repeat(lambda attempted: any_row(failed(attempted)), again, first, row.signal)[1:]
+    return repeat(lambda attempted: any_row(failed(attempted)), again, first, scores)[1:]

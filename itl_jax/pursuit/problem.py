@@ -31,6 +31,10 @@ class Row(NamedTuple):
         """`x`, with 0 at the masked entries."""
         return x if self.mask is None else jnp.where(self.mask, x, 0)
 
+    def with_params(self, params: dict[str, Array]) -> "Row":
+        """This row with further or changed parameters."""
+        return self._replace(params=self.params | params)
+
     def n_observed(self) -> Any:
         """The number of observed entries, or 1 if there are none."""
         if self.mask is None:
@@ -39,13 +43,18 @@ class Row(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The outcome of a search. `values` are coefficients of the unit atoms."""
+    """The outcome of a search. `values` are coefficients of the unit atoms.
+
+    `choices` are numbers that the search chose and the loss finds in `row.params`. Like the
+    support, they must be piecewise constant in the inputs.
+    """
 
     support: Int32[Array, " sparsity"]
     values: Float[Array, " sparsity"]
     residual_norms: Float[Array, " sparsity+1"]
     converged: Bool[Array, ""]
     status: Int32[Array, ""]
+    choices: dict[str, Float[Array, ""]] = {}
 
 
 class Loss(NamedTuple):

@@ -30,6 +30,11 @@ def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]
     return span.residual - matmul(shift, span.basis)
 
 
+def weighted_step(span: Span, gamma: Array, error: Array) -> Float[Array, " sparsity"]:
+    """The step to the least-squares fit under weights `gamma` (equation 28), from this error."""
+    return matmul(_inverse_normal(span, gamma), matmul(span.basis, gamma * error))
+
+
 def reweight(
     span: Span, weigh: Weigh, tol: Array, max_steps: Array | int, *, steady: Array | bool = False
 ) -> Iterate:
@@ -49,8 +54,7 @@ def reweight(
         due = jnp.logical_not(steady) | (last.n_steps & (last.n_steps - 1) == 0)
 
         def refresh() -> Array:
-            normal = matmul(span.basis * gamma, span.basis.T)
-            return jnp.where(due, invert_positive(normal), inverse)
+            return jnp.where(due, _inverse_normal(span, gamma), inverse)
 
         inverse = lax.cond(any_row(due & _unfinished(last, max_steps)), refresh, lambda: inverse)
         step = matmul(inverse, matmul(span.basis, gamma * error))
@@ -91,6 +95,10 @@ def quasi_newton(
     start = (_start(span), jnp.zeros_like(span.coordinates), inverse)
     end, _, inverse = repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)
     return end, inverse
+
+
+def _inverse_normal(span: Span, gamma: Array) -> Array:
+    return invert_positive(matmul(span.basis * gamma, span.basis.T))
 
 
 def _start(span: Span) -> Iterate:

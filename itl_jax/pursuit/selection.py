@@ -1,27 +1,66 @@
-"""Selection rules. Each scores every atom against a residual, and 0 means of no use."""
+"""Selection rules. Each scores every atom, and a score of 0 means that the atom is of no use."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from itl_jax._arrays import matmul
+from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.problem import Atoms, Row, norm, rounding
 
-Score = Callable[[Float[Array, " m"]], Float[Array, " atoms"]]
-Selection = Callable[[Atoms, Row], Score]
+# Keeps an atom that is all but in the span from winning on rounding error.
+_RIDGE = 1e-3
 
 
-def normalized_correlation(atoms: Atoms, row: Row) -> Score:
+class Selector(NamedTuple):
+    """`score(target, span, slot, memory)` gives the scores and the memory for the next step."""
+
+    score: Callable[[Float[Array, " m"], Span, Int32[Array, ""], Any], tuple[Array, Any]]
+    memory: Any = None
+
+
+Selection = Callable[[Atoms, Row], Selector]
+
+
+def on_target(score: Callable[[Float[Array, " m"]], Float[Array, " atoms"]]) -> Selector:
+    """The selector for a rule that looks at nothing but the residual that the refit left."""
+    return Selector(lambda target, span, slot, memory: (score(target), None))
+
+
+def normalized_correlation(atoms: Atoms, row: Row) -> Selector:
     """|aᵀr| / ‖a‖, which ranks atoms as ITL-Correlation does (equation 21)."""
-    factors = 1.0 if row.mask is None else inverse_norms(atoms, row.mask.astype(row.signal.dtype))
-    return lambda residual: _above_rounding(sweep(atoms, residual) * factors, residual)
+    factors: Array | float = 1.0
+    if row.mask is not None:
+        factors = _inverse_root(square_norms(atoms, row.mask.astype(row.signal.dtype)))
+    return on_target(lambda r: _above_rounding(sweep(atoms, r) * factors, r))
 
 
-def inner_product(atoms: Atoms, row: Row) -> Score:
+def inner_product(atoms: Atoms, row: Row) -> Selector:
     """|aᵀr| in the caller's dictionary (equation 2), which prefers long atoms."""
-    return lambda residual: _above_rounding(sweep(atoms, residual), residual) * atoms.lengths
+    return on_target(lambda r: _above_rounding(sweep(atoms, r), r) * atoms.lengths)
+
+
+def largest_gain(atoms: Atoms, gain: Float[Array, " m"]) -> Selector:
+    """How far each atom would lower the error after a refit: orthogonal least squares.
+
+    The entries of the problem are multiplied by `gain`. This divides aᵀr by the norm of the atom's
+    part outside the span. One sweep with the newest basis vector keeps both up to date.
+    """
+    factors = _inverse_root(square_norms(atoms, gain**2))
+
+    def score(target: Array, span: Span, slot: Array, memory: Any) -> tuple[Array, Any]:
+        correlations, outside = memory
+        first = slot == 0
+        swept = sweep(atoms, gain * jnp.where(first, target, span.basis[slot - 1])) * factors
+        correlations = jnp.where(first, swept, correlations - span.coordinates[slot - 1] * swept)
+        outside = jnp.where(first, 1, outside - swept**2)
+        scores = _above_rounding(correlations, target) * lax.rsqrt(jnp.maximum(outside, 0) + _RIDGE)
+        return scores, (correlations, outside)
+
+    return Selector(score, (factors, factors))
 
 
 def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
@@ -29,10 +68,9 @@ def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
     return matmul(residual, atoms.unit.T)
 
 
-def inverse_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
-    """1 / √(aᵀWa) for every unit atom, or 0 where the weights hide all of it."""
-    squares = matmul(weights, jnp.square(atoms.unit).T)
-    return jnp.where(squares > 0, lax.rsqrt(squares), 0)
+def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
+    """aᵀWa for every unit atom."""
+    return matmul(weights, jnp.square(atoms.unit).T)
 
 
 def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
@@ -48,3 +86,7 @@ def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
 def _above_rounding(correlations: Array, residual: Array) -> Array:
     sizes = jnp.abs(correlations)
     return jnp.where(sizes > rounding(residual) / 2 * norm(residual), sizes, 0)
+
+
+def _inverse_root(squares: Array) -> Array:
+    return jnp.where(squares > 0, lax.rsqrt(squares), 0)

@@ -1,0 +1,76 @@
+"""The solver to call when the noise is unknown."""
+
+import math
+from collections.abc import Sequence
+
+from jaxtyping import ArrayLike, Bool, Float
+
+from itl_jax._arrays import check_shapes, common_floats
+from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.robust import Recipe, robust_method
+from itl_jax.solution import Solution
+
+
+def robust_omp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    shape: Sequence[int] | None = None,
+    sigma_scale: ArrayLike = 1.0,
+    max_reweights: int = 50,
+    reweight_tol: ArrayLike = 1e-4,
+) -> Solution:
+    """A pursuit that finds its own outliers and its own kernel width. It is not the paper's.
+
+    It runs six weighted pursuits of growing length, each under weights from the errors of the one
+    before, and ends with a robust fit on the last support.
+
+    Args:
+        dictionary: `(m, N)`, atoms in columns, of any length.
+        signal: `(m,)`, or a batch `(n, m)`.
+        sparsity: the most atoms to select. It is static.
+        tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, under the weights w of the last
+            pursuit. It is relative and not squared.
+        mask: `(m,)` or the signal's shape, true at the observed entries.
+        shape: `(height, width)` or `(height, width, channels)`, if a signal is such an image
+            flattened row by row. Pixels among bad neighbours are then distrusted too. It is static.
+        sigma_scale: multiplies the width of the last fit. It does not change the support.
+        max_reweights: the most reweightings in the last fit. It is static.
+        reweight_tol: they stop once the fit moves by less than this share of its weighted norm.
+
+    Examples:
+        A third of the entries are wild:
+
+        >>> solution = robust_omp([[1]] * 9, [2] * 6 + [50, -1e3, 1e6], 1)
+        >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
+        [2.] [1. 0. 0. 0.]
+    """
+    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
+    check_shapes(dictionary, signal)
+    method = robust_method(
+        _checked_shape(shape, len(dictionary)),
+        check_count("max_reweights", max_reweights, minimum=0),
+        Recipe(),
+    )
+    params = {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
+    return solve(method, dictionary, signal, sparsity, mask, **params)
+
+
+def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:
+    if shape is None:
+        return None
+    if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+        raise ValueError(
+            f"`shape` must be (height, width) or (height, width, channels), but it is {shape!r}."
+        )
+    sides = tuple(check_count("shape", side) for side in shape)
+    if math.prod(sides) != m:
+        raise ValueError(
+            f"`shape` {sides} holds {math.prod(sides)} entries, but a signal has {m}. Pass the "
+            "shape of one image before it was flattened."
+        )
+    return sides
