@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test lint
+.PHONY: demo test benchmark lint
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+benchmark: $(READY)
+	-$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[benchmark]"
+	$(BIN)/python -m experiments.benchmark --size full
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,31 +1,169 @@
-"""Accuracy and speed on occluded faces, beside the NumPy reading of the paper."""
+"""Speed beside NumPy, scikit-learn and SPAMS, on JAX's default device. Run nothing else meanwhile.
 
-import time
+Everyone gets the same float32 batch and unit atoms, and all set-up is timed.
+"""
+
+import math
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import itl_jax as itl
-from experiments import inputs
-from tests import reference
+from experiments import inputs, patches, peers, scaling
+from experiments.runs import Run, from_command_line, markdown
+from experiments.timing import compiled, interleaved, seconds
+from itl_jax.pursuit.robust import SCHEDULE
+
+Job = tuple[np.ndarray, np.ndarray, int]
+FACE_SHAPE = (48, 42)
+# The NumPy reading has no set-up to spread over a batch, so a sample of the signals will do.
+NUMPY_SAMPLE = 25
 
 
-def main() -> None:
-    job = inputs.face_job("halves", 0, fraction=0.2)
-    for solver, rule in ((itl.omp, "l2"), (itl.inok_omp, "nok")):
-        solution = solver(job.dictionary, job.signals, 20)
-        labels = itl.classify(job.dictionary, job.labels, job.signals, solution, rule=rule)
-        print(f"{solver.__name__}: accuracy {np.mean(labels == job.true_labels):.3f}")
-    start = time.perf_counter()
-    jax.block_until_ready(itl.inok_omp(job.dictionary, job.signals, 20))
-    middle = time.perf_counter()
-    norms = np.linalg.norm(job.dictionary, axis=0)
-    for signal in job.signals[::12]:
-        reference.inok_omp(job.dictionary, signal, 20, atom_norms=norms)
-    ours = (middle - start) / len(job.signals)
-    theirs = (time.perf_counter() - middle) / len(job.signals[::12])
-    print(f"ms a face: batch {ours * 1e3:.1f}, NumPy {theirs * 1e3:.1f}, {theirs / ours:.1f}x")
+def make_jobs(step: int) -> dict[str, Job]:
+    """Every `step`-th signal of each job. Without Yale B, photographs' patches stand in for it."""
+    problem = itl.datasets.sparse_problem(jax.random.key(0), 4000, unit_norm=True)
+    noise = itl.datasets.add_noise(jax.random.key(1), 0 * problem.signals, "t")
+    synthetic = math.sqrt(200) * problem.signals + noise
+    camera = inputs.photograph("camera")
+    jobs = {
+        "patches": (patches.dct_dictionary(), patches.extract_patches(camera)[::12][:20000], 8),
+        "synthetic": (problem.dictionary, synthetic, 10),
+    }
+    if inputs.have_faces():
+        job = inputs.face_job("halves", 0, fraction=0.2)
+        jobs["faces"] = (job.dictionary, job.signals, 20)
+    else:
+        crops = np.lib.stride_tricks.sliding_window_view(camera, FACE_SHAPE)[::9, ::9]
+        crops = np.random.default_rng(0).permutation(crops.reshape(-1, 2016))[:2414]
+        atoms = crops[:1209] / np.linalg.norm(crops[:1209], axis=1, keepdims=True)
+        jobs["face-sized crops"] = (atoms.T, crops[1209:], 20)
+    return {
+        name: (np.ascontiguousarray(a), np.ascontiguousarray(b[::step]), sparsity)
+        for name, (a, b, sparsity) in jobs.items()
+    }
+
+
+def agreement(job: Job, ours: np.ndarray, theirs: Any) -> dict[str, float]:
+    """The share of equal supports, and our mean residual norm over theirs."""
+    theirs = theirs.toarray() if scipy.sparse.issparse(theirs) else theirs
+    left = [np.linalg.norm(job[1] - x @ job[0].T, axis=1).mean() for x in (ours, theirs)]
+    same = ((ours != 0) == (theirs != 0)).all(axis=1).mean()
+    return {"same_support": same, "residual_ratio": left[0] / left[1]}
+
+
+def race(solver: Any, job: Job, rivals: dict[str, peers.Peer], rounds: int) -> list[dict[str, Any]]:
+    """Our batch call against each rival, our own `vmap`, and our gradient or matrix products."""
+    atoms, signals, sparsity = job
+    solve = partial(solver, sparsity=sparsity)
+    if solver is itl.robust_omp:
+        solve = partial(solve, shape=FACE_SHAPE)
+    ours, compile_time, memory = compiled(solve, atoms, signals)
+    calls, codes = {"ours": ours}, np.asarray(ours().coef)
+    notes: dict[str, dict[str, Any]] = {}
+    counts: dict[str, float] = {}
+
+    def add_ours(name: str, function: Callable[..., Any], *extra: Any) -> None:
+        calls[name], _, peak = compiled(function, atoms, signals, *extra)
+        notes[name] = {"their_mb": peak}
+
+    for name, peer in rivals.items():
+        step = NUMPY_SAMPLE if peer is peers.numpy_reading else 1
+        sample = (atoms, signals[::step], sparsity)
+        calls[name], threads = peers.at_its_best(peer, *sample)
+        tracemalloc.start()
+        theirs = calls[name]()
+        notes[name] = {"threads": threads, "their_mb": tracemalloc.get_traced_memory()[1] / 1e6}
+        tracemalloc.stop()
+        if solver is not itl.robust_omp:
+            notes[name] |= agreement(sample, codes[::step], theirs)
+            if abs(notes[name]["residual_ratio"] - 1) > (0.25 if peer is peers.spams else 0.01):
+                raise RuntimeError(f"{solver.__name__} and {name} disagree: {notes[name]}")
+        counts[name] = len(sample[1])
+    if solver is itl.robust_omp:
+        # One sweep for each atom of each pass, and one for the pass's norms.
+        sweeps = sum(math.ceil(step.share * sparsity) + 1 for step in SCHEDULE[1:])
+        add_ours("its sweeps at peak", lambda a, b: jax.numpy.matmul(b, a, precision="highest"))
+        counts["its sweeps at peak"] = len(signals) / sweeps
+    else:
+        add_ours("our vmap", jax.vmap(solve, (None, 0)))
+    if solver is itl.inok_omp:
+        loss = lambda a, b, params: (solve(a, b, **params).values ** 2).sum()  # noqa: E731
+        add_ours("our value_and_grad", jax.value_and_grad(loss, 2), {"p": 1.7, "sigma_scale": 1.0})
+
+    times = interleaved(calls, rounds)
+    micros = {name: 1e6 * time / counts.get(name, len(signals)) for name, time in times.items()}
+    common = {"our_us": micros.pop("ours"), "compile_s": compile_time, "our_mb": memory}
+    return [
+        {"against": name, "their_us": time} | common | notes[name] for name, time in micros.items()
+    ]
+
+
+def race_alone(solver: Any, job: Job, name: str, peer: peers.Peer, rounds: int) -> dict[str, Any]:
+    """Eight signals, one call for each, through the public function."""
+    atoms, signals, sparsity = job[0], job[1][:: -(-len(job[1]) // 8)], job[2]
+    on_device = jax.device_put((atoms, list(signals)))
+
+    def ours() -> None:
+        for signal in on_device[1]:
+            jax.block_until_ready(solver(on_device[0], signal, sparsity))
+
+    def one_by_one(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
+        return [peer(atoms, signal[None], sparsity, threads) for signal in signals]
+
+    compile_time = seconds(ours)
+    theirs, threads = peers.at_its_best(one_by_one, atoms, signals, sparsity)
+    times = interleaved({"our_us": ours, "their_us": theirs}, 2 * rounds - 1)
+    micros = {key: 1e6 * time / len(signals) for key, time in times.items()}
+    return {
+        "against": f"{name}, one signal",
+        "threads": threads,
+        "compile_s": compile_time,
+    } | micros
+
+
+def tables(run: Run) -> dict[str, str]:
+    rows = run.read("benchmark").set_index(["solver", "job", "against"])
+    rows["ratio"] = rows.their_us / rows.our_us
+    names = {
+        "our_us": "ours, µs",
+        "their_us": "theirs, µs",
+        "ratio": "theirs / ours",
+        "compile_s": "compile, s",
+        "our_mb": "our MB",
+        "their_mb": "their MB",
+        "same_support": "same support",
+    }
+    return {"benchmark": markdown(rows[list(names)].rename(columns=names))} | scaling.tables(run)
+
+
+def main(run: Run) -> None:
+    jobs, rounds = make_jobs(run.pick(2000, 10, 1)), run.pick(1, 3, 5)
+    device = {"device": jax.devices()[0].device_kind, "jax": jax.__version__}
+    numpy, sklearn = ("NumPy", peers.numpy_reading), ("scikit-learn", peers.scikit_learn)
+    omp_peers = dict([sklearn] + [("SPAMS", peers.spams)] * (peers.have_spams() and rounds > 1))
+    names = list(jobs)
+    plan = [(itl.omp, name, omp_peers) for name in names]
+    plan += [(itl.inok_omp, name, dict([numpy])) for name in names[1:]]
+    plan += [(itl.robust_omp, names[2], {"NumPy INOK-OMP": peers.numpy_reading})]
+    rows = []
+    for solver, name, rivals in plan[: run.pick(1, None, None)]:
+        print(f"Timing {solver.__name__} on {name}", flush=True)
+        slow = solver is not itl.omp and name == names[2]
+        results = race(solver, jobs[name], rivals, min(rounds, 3) if slow else rounds)
+        if solver is not itl.robust_omp:
+            results.append(race_alone(solver, jobs[name], *next(iter(rivals.items())), rounds))
+        settings = {"solver": solver.__name__, "job": name, "signals": len(jobs[name][1])}
+        rows += [settings | result | device for result in results]
+    run.write("benchmark", rows)
+    scaling.measure(run)
+    print(*tables(run).values(), sep="\n\n")
 
 
 if __name__ == "__main__":
-    main()
+    main(from_command_line(__doc__))

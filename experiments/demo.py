@@ -10,13 +10,10 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from skimage.metrics import peak_signal_noise_ratio
 
-import itl_jax as itl
 from experiments import inputs, patches
+from experiments.methods import METHODS, accuracy
 
-METHODS = {
-    "OMP": itl.omp,
-    "INOK-OMP": itl.inok_omp,
-}
+SHOWN = {name: METHODS[name] for name in ("OMP", "INOK-OMP", "robust_omp")}
 SEED = 0
 FIGURE = Path("output/demo.png")
 
@@ -26,15 +23,14 @@ Picture = Float[np.ndarray, "h w"]
 def classify(title: str, job: inputs.Job, sparsity: int) -> None:
     """Prints the share of the job's signals that each method labels correctly."""
     print(f"{title}, {sparsity} atoms: accuracy on {len(job.signals):,} images")
-    for name, solver in METHODS.items():
-        solution = solver(job.dictionary, job.signals, sparsity)
-        predicted = itl.classify(job.dictionary, job.labels, job.signals, solution)
-        print(f"  {name:<12}{np.mean(np.asarray(predicted) == job.true_labels):7.1%}", flush=True)
+    for name, method in SHOWN.items():
+        solution = method.solve(job.dictionary, job.signals, sparsity, shape=job.shape)
+        print(f"  {name:<12}{accuracy(job, solution):7.1%}", flush=True)
 
 
 def restore(fraction: float, sparsity: int) -> dict[str, Picture]:
     """Removes impulses from a photograph, prints how well, and returns pictures by title."""
-    clean = inputs.photograph("camera")[96:224, 192:320]
+    clean = inputs.photograph("coffee")[20:276:2, 160:416:2]
     corrupted, _ = patches.salt_and_pepper(SEED, clean, fraction=fraction)
     dictionary, signals = patches.dct_dictionary(), patches.extract_patches(corrupted)
 
@@ -45,8 +41,8 @@ def restore(fraction: float, sparsity: int) -> dict[str, Picture]:
 
     print(f"A photograph with {fraction:.0%} impulses, {sparsity} atoms a patch: PSNR")
     pictures = {report("corrupted", corrupted): corrupted}
-    for name, solver in METHODS.items():
-        solution = solver(dictionary, signals, sparsity)
+    for name, method in SHOWN.items():
+        solution = method.solve(dictionary, signals, sparsity)
         restored = patches.average_patches(signals - solution.residual, clean.shape).clip(0, 1)
         pictures[report(name, restored)] = restored
         # Least squares trusts every pixel, so its weights would be a blank panel.
@@ -57,12 +53,12 @@ def restore(fraction: float, sparsity: int) -> dict[str, Picture]:
 
 def save(pictures: dict[str, Picture], path: Path) -> None:
     """Draws the pictures side by side."""
-    figure = Figure(figsize=(3 * len(pictures), 3.3), layout="constrained")
+    figure = Figure(figsize=(2.2 * len(pictures), 2.5), layout="constrained")
     for index, (title, picture) in enumerate(pictures.items(), start=1):
         axes = figure.add_subplot(1, len(pictures), index, title=title, xticks=[], yticks=[])
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
     path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=120)
+    figure.savefig(path, dpi=100)
     print(f"  Saved {path}")
 
 
@@ -71,7 +67,7 @@ def main() -> None:
     save(restore(fraction=0.1, sparsity=4), FIGURE)
     if inputs.have_faces():
         picture, name = inputs.occluder()
-        job = inputs.face_job("halves", SEED, fraction=0.2, picture=picture)
+        job = inputs.face_job("halves", SEED, fraction=0.2, picture=picture).every(4)
         classify(f"Yale B faces, 20% covered by {name}", job, sparsity=20)
     else:
         print(f"To classify occluded faces too, set {inputs.FACES_VARIABLE} (see docs/data.md).")

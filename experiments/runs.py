@@ -50,6 +50,11 @@ class Run:
                 draft.replace(path)
             result = json.loads(path.read_text())
             rows += [cell | row for row in (result if isinstance(result, list) else [result])]
+        return self.write(name, rows)
+
+    def write(self, name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
+        """Writes `name`.csv, and returns it as it reads back."""
+        self.folder.mkdir(parents=True, exist_ok=True)
         pd.DataFrame(rows).to_csv(self.folder / f"{name}.csv", index=False, float_format="%.6g")
         return self.read(name)
 
@@ -83,7 +88,9 @@ def markdown(table: pd.DataFrame, form: str = "{:.3g}") -> str:
     def text(value: Any) -> str:
         if pd.isna(value):
             return ""
-        return (form.format(value) if isinstance(value, float) else str(value)).replace("*", r"\*")
+        if not isinstance(value, float):
+            return str(value).replace("*", r"\*")
+        return f"{value:,.0f}" if 1e3 <= round(abs(value)) < 1e7 else form.format(value)
 
     table = table.reset_index()
     lines = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]

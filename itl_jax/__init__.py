@@ -3,6 +3,7 @@
 from itl_jax import datasets
 from itl_jax.classifier import class_residuals, classify
 from itl_jax.correlation import itl_correlation
+from itl_jax.encoding import encode
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
 from itl_jax.solution import Solution, Status
@@ -20,6 +21,7 @@ __all__ = [
     "cmp",
     "correntropy",
     "datasets",
+    "encode",
     "gaussian_kernel",
     "holdout_loss",
     "inok_omp",

@@ -1,5 +1,6 @@
 """Classification by sparse representation: Algorithm 3 and its least-squares siblings."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -10,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from itl_jax._arrays import check_shapes, common_floats, matmul, safe_norm
+from itl_jax._sharding import shard_by_shard
 from itl_jax.measures import nok_rho
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
 from itl_jax.pursuit.inputs import check_count, check_parameter
 from itl_jax.pursuit.nok import half_square
-from itl_jax.pursuit.problem import Atoms, Row, gather, rule_width
+from itl_jax.pursuit.problem import Row, gather, rule_width
 from itl_jax.pursuit.units import unit_atoms, unit_row
 from itl_jax.solution import Solution, Status
 
@@ -79,9 +81,7 @@ def selected_class_residuals(
 ) -> tuple[Int[Array, "*batch slots"], Float[Array, "*batch slots"]]:
     """The label and the class residual of each selected atom, after label -1 for no class."""
     arguments = _checked(dictionary, labels, signal, solution, rule, p, None)
-    owners, costs = _slot_costs(rule, *_as_batch(*arguments))
-    shape = (*solution.status.shape, -1)
-    return owners.reshape(shape), costs.reshape(shape)
+    return _on_batch(partial(_slot_costs, rule), *arguments)
 
 
 def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | None = None) -> Array:
@@ -112,6 +112,15 @@ def _checked(
         raise ValueError(f"`rule` must be one of {get_args(Rule)}, but it is {rule!r}.")
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be what a solver returned, not {type(solution)}.")
+    missing = [
+        name
+        for name in solution.dropped
+        if name == "mask" or (name, rule) == ("weights", "weighted")
+    ]
+    if missing:
+        raise ValueError(
+            f"`solution` lacks what the rule {rule!r} needs. Call `encode` with `keep={missing}`."
+        )
     dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
     check_shapes(dictionary, signal)
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
@@ -125,49 +134,48 @@ def _checked(
 
 
 @partial(jax.jit, static_argnums=0)
-def _classify(
-    rule: Rule, dictionary: Array, labels: Array, signal: Array, solution: Solution, p: Array
-) -> Array:
-    scores = merge_vmaps(partial(_slot_costs, rule))
-    inputs = lax.stop_gradient(_as_batch(dictionary, labels, signal, solution, p))
-    owners, costs = scores(*inputs)
-    best = jnp.argmin(jnp.where(owners >= 0, costs, jnp.inf), axis=1, keepdims=True)
-    winners = jnp.take_along_axis(owners, best, axis=1)[:, 0]
-    return jnp.where(jnp.isnan(costs[:, 0]), -1, winners).reshape(signal.shape[:-1])
+def _classify(rule: Rule, *arguments: Any) -> Array:
+    def winners(shared: Any, batch: Any) -> Array:
+        costs_of = merge_vmaps(partial(_slot_costs, rule))
+        owners, costs = costs_of(*lax.stop_gradient((shared, batch)))
+        best = jnp.argmin(jnp.where(owners >= 0, costs, jnp.inf), axis=1, keepdims=True)
+        return jnp.where(jnp.isnan(costs[:, 0]), -1, jnp.take_along_axis(owners, best, 1)[:, 0])
+
+    return _on_batch(winners, *arguments)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _class_residuals(
-    rule: Rule,
-    n_classes: int,
+def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
+    def residuals(shared: Any, batch: Any) -> Array:
+        owners, costs = _slot_costs(rule, shared, batch)
+        # The first slot that a class owns, or else slot 0, which no class owns.
+        slots = jnp.argmax(owners[:, None, :] == jnp.arange(n_classes)[:, None], axis=2)
+        return jnp.where(shared[1].max() < n_classes, jnp.take_along_axis(costs, slots, 1), jnp.nan)
+
+    return _on_batch(residuals, *arguments)
+
+
+def _on_batch(
+    function: Callable[[Any, Any], Any],
     dictionary: Array,
     labels: Array,
     signal: Array,
     solution: Solution,
     p: Array,
-) -> Array:
-    owners, costs = _slot_costs(rule, *_as_batch(dictionary, labels, signal, solution, p))
-    # The first slot that a class owns, or else slot 0, which no class owns.
-    slots = jnp.argmax(owners[:, None, :] == jnp.arange(n_classes)[:, None], axis=2)
-    residuals = jnp.take_along_axis(costs, slots, axis=1)
-    residuals = jnp.where(labels.max() < n_classes, residuals, jnp.nan)
-    return residuals.reshape(*signal.shape[:-1], n_classes)
-
-
-def _as_batch(
-    dictionary: Array, labels: Array, signal: Array, solution: Solution, p: Array
-) -> tuple[tuple[Atoms, Array, Array], tuple[Row, Solution]]:
+) -> Any:
     if signal.ndim == 1:
-        signal, solution = jax.tree.map(lambda x: x[None], (signal, solution))
+        signals, solutions = jax.tree.map(lambda x: x[None], (signal, solution))
+        batch = _on_batch(function, dictionary, labels, signals, solutions, p)
+        return jax.tree.map(lambda x: x[0], batch)
     rows = Row(signal, solution.mask, {"p": jnp.broadcast_to(p, len(signal))})
-    return (*unit_atoms(dictionary), labels), (rows, solution)
+    return shard_by_shard(function, (dictionary, labels), (rows, solution))
 
 
 def _slot_costs(
-    rule: Rule, shared: tuple[Atoms, Array, Array], batch: tuple[Row, Solution]
+    rule: Rule, shared: tuple[Array, Array], batch: tuple[Row, Solution]
 ) -> tuple[Array, Array]:
     """The class that owns each slot of the support, and its cost, after a slot for no class."""
-    atoms, sound, labels = shared
+    (atoms, sound), labels = unit_atoms(shared[0]), shared[1]
 
     @jax.checkpoint
     def one(item: tuple[Row, Solution]) -> tuple[Array, Array]:

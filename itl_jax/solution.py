@@ -2,11 +2,14 @@
 
 import dataclasses
 import enum
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._sharding import shard_by_shard
 
 
 class Status(enum.IntEnum):
@@ -43,6 +46,7 @@ class Solution:
         converged: false if the last fit or the search ran into its cap on iterations.
         status: a `Status`. With `INVALID_INPUT`, every real-valued field is NaN.
         n_atoms: the size of the dictionary. It is static.
+        dropped: the fields that `encode` replaced by `None` to save memory. It is static.
     """
 
     support: Int32[Array, "*batch sparsity"]
@@ -56,6 +60,7 @@ class Solution:
     converged: Bool[Array, "*batch"]
     status: Int32[Array, "*batch"]
     n_atoms: int = dataclasses.field(metadata={"static": True})
+    dropped: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def coef(self) -> Float[Array, "*batch atoms"]:
@@ -66,16 +71,17 @@ class Solution:
             np.put_along_axis(dense, self.support, self.values, axis=-1)
             dense[self.status == Status.INVALID_INPUT] = np.nan
             return dense[..., :-1]
-        return _dense_code(self.support, self.values, self.status, self.n_atoms)
+        return _dense_code(self.n_atoms, (self.support, self.values, self.status))
 
 
-def _scatter(support: Array, values: Array, status: Array, n_atoms: int) -> Array:
-    if support.ndim > 1:
-        return jax.vmap(_scatter, (0, 0, 0, None))(support, values, status, n_atoms)
-    # An index of -1 would wrap round to the last atom.
-    places = jnp.where(support < 0, n_atoms, support)
-    dense = jnp.zeros(n_atoms, values.dtype).at[places].add(values, mode="drop")
-    return jnp.where(status == Status.INVALID_INPUT, jnp.nan, dense)
+@partial(jax.jit, static_argnums=0)
+def _dense_code(n_atoms: int, code: tuple[Array, Array, Array]) -> Array:
+    def scatter(support: Array, values: Array, status: Array) -> Array:
+        if support.ndim > 1:
+            return jax.vmap(scatter)(support, values, status)
+        # An index of -1 would wrap round to the last atom.
+        places = jnp.where(support < 0, n_atoms, support)
+        dense = jnp.zeros(n_atoms, values.dtype).at[places].add(values, mode="drop")
+        return jnp.where(status == Status.INVALID_INPUT, jnp.nan, dense)
 
-
-_dense_code = jax.jit(_scatter, static_argnums=3)
+    return shard_by_shard(lambda _, code: scatter(*code), (), code)

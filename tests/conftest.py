@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+jax.config.update("jax_num_cpu_devices", 4)
+
 # Compiling is most of the suite's time, and these flags cut it to a third. Set XLA_FLAGS, even to
 # nothing, to test the fully optimised code. An unknown flag would abort, hence the version.
 if jax.__version_info__ < (0, 11):

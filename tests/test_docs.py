@@ -1,16 +1,44 @@
-"""Every Python example in the README and the manual runs."""
+"""The examples in the README and the manual run, and their tables and links are true."""
 
 import re
 from pathlib import Path
 
+import pytest
+
+import itl_jax as itl
+from experiments import publish
+
 ROOT = Path(__file__).parent.parent
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def test_readme_example_shows_the_robust_solver_ahead(capsys):
     exec(examples(ROOT / "README.md")[0], {})
     errors = [float(line.split()[1]) for line in capsys.readouterr().out.splitlines()]
     assert errors[-1] < errors[0] / 10
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, request):
+    code = "\n".join(examples(page))
+    if "ITL_JAX_YALEB" in code:
+        monkeypatch.setenv("ITL_JAX_YALEB", str(request.getfixturevalue("yale_b_path").resolve()))
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(code, page.name, "exec"), names)
+    assert {"itl", "datasets"} & set(names), "a page's examples import what they use"
+
+
+def test_tables_are_those_of_the_committed_results():
+    for page, text in publish.updated_pages().items():
+        assert page.read_text("utf-8") == text, f"{page.name}: run python -m experiments.publish"
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *PAGES]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)

@@ -106,7 +106,11 @@ def repeat(
     There, a loop's state must vary over the devices from the start, as the array `like` does.
     """
     anchor = any_row(like.ravel()[0] == 0)
-    return lax.while_loop(keep_going, body, choose(anchor, state, state))
+
+    def varying(state: State) -> State:
+        return choose(anchor, state, state)
+
+    return lax.while_loop(keep_going, lambda state: varying(body(state)), varying(state))
 
 
 def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 from itl_jax._arrays import check_shapes, common_floats, matmul
+from itl_jax._sharding import shard_by_shard
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
 from itl_jax.pursuit.derivative import implicit_fit
 from itl_jax.pursuit.inputs import check_mask, check_parameter, check_sparsity
@@ -54,10 +55,14 @@ def _solve(
     signals = jnp.atleast_2d(signal)
     masks = None if mask is None else jnp.broadcast_to(mask, signals.shape)
     params = {name: jnp.broadcast_to(value, len(signals)) for name, value in params.items()}
-    atoms, sound = unit_atoms(dictionary)
-    rows, peaks, valid = jax.vmap(unit_row, (0, None))(Row(signals, masks, params), sound)
-    found, smooth = _search(method, sparsity, atoms, rows)
-    batch = jax.vmap(partial(_in_caller_units, atoms))(found, smooth, masks, peaks, valid)
+
+    def solve_batch(dictionary: Array, given: Row) -> Solution:
+        atoms, sound = unit_atoms(dictionary)
+        rows, peaks, valid = jax.vmap(unit_row, (0, None))(given, sound)
+        found, smooth = _search(method, sparsity, atoms, rows)
+        return jax.vmap(partial(_in_caller_units, atoms))(found, smooth, rows.mask, peaks, valid)
+
+    batch = shard_by_shard(solve_batch, dictionary, Row(signals, masks, params))
     return batch if signal.ndim == 2 else jax.tree.map(lambda x: x[0], batch)
 
 
@@ -99,8 +104,8 @@ def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Fou
 
     def batch(atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
         n_atoms, m = atoms.unit.shape
-        row_bytes = ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
-        return map_blocks(partial(one, atoms), rows, row_bytes)
+        row_bytes = method.spans * ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
+        return map_blocks(partial(one, method.prepare(atoms, rows, sparsity)), rows, row_bytes)
 
     return merge_vmaps(batch)(atoms, rows)
 

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from itl_jax._arrays import as_real, check_positive
 
 # Every other real-valued keyword must be positive.
 MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})
+REAL_KEYWORDS = MAY_BE_ZERO | {"p", "sigma", "sigma_scale", "weight_floor"}
 
 
 def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
@@ -39,11 +40,11 @@ def check_sparsity(sparsity: Any, n_atoms: int) -> int:
     return count
 
 
-def check_mask(mask: Any, shape: tuple[int, ...]) -> Bool[Array, "..."] | None:
-    """Returns `mask` as an array that fits a signal of the given shape."""
+def check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """Returns `mask` as an array that fits a signal of the given shape, without reading it."""
     if mask is None:
         return None
-    mask = jnp.asarray(mask)
+    mask = mask if hasattr(mask, "dtype") else jnp.asarray(mask)
     if mask.dtype != bool:
         raise TypeError(
             f"`mask` must be boolean, true where observed, but its dtype is {mask.dtype}. "

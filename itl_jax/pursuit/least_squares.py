@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from itl_jax._arrays import matmul
 from itl_jax.pursuit.problem import Loss, Row, norm, rounding, rule_width
@@ -28,11 +28,15 @@ class Span(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """An atom split into its coordinates in a span and the rest, whose length is 1 / `factor`."""
+    """An atom split into its coordinates in a span and the rest, whose length is 1 / `factor`.
+
+    `coordinate` is that of the signal along the rest.
+    """
 
     overlap: Float[Array, " sparsity"]
     rest: Float[Array, " m"]
     factor: Float[Array, ""]
+    coordinate: Float[Array, ""]
 
 
 def empty_span(signal: Float[Array, " m"], sparsity: int) -> Span:
@@ -51,7 +55,8 @@ def split_atom(span: Span, atom: Float[Array, " m"]) -> Direction:
     rest -= matmul(correction, span.basis)
     square = matmul(rest, rest)
     independent = square > rounding(atom) * (square + matmul(overlap, overlap))
-    return Direction(overlap + correction, rest, jnp.where(independent, lax.rsqrt(square), 0))
+    factor = jnp.where(independent, lax.rsqrt(square), 0)
+    return Direction(overlap + correction, rest, factor, matmul(rest, span.residual) * factor)
 
 
 def extend(span: Span, slot: Array, direction: Direction) -> Span:
@@ -59,12 +64,11 @@ def extend(span: Span, slot: Array, direction: Direction) -> Span:
     vector = direction.rest * direction.factor
     here = jnp.arange(len(span.mixing)) == slot
     mixture = jnp.where(here, 1, -matmul(direction.overlap, span.mixing)) * direction.factor
-    coordinate = matmul(vector, span.residual)
     return Span(
         set_slot(span.basis, slot, vector),
         set_slot(span.mixing, slot, mixture),
-        jnp.where(here, coordinate, span.coordinates),
-        span.residual - coordinate * vector,
+        jnp.where(here, direction.coordinate, span.coordinates),
+        span.residual - direction.coordinate * vector,
     )
 
 
@@ -73,10 +77,14 @@ def set_slot(array: Array, slot: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, slot, 0)
 
 
-def is_exact(row: Row, span: Span) -> Bool[Array, ""]:
-    """Whether the residual is no more than the rounding error of the signal and of its fit."""
-    size = norm(row.signal) + norm(matmul(span.coordinates, span.mixing))
-    return norm(span.residual) <= rounding(row.signal) * size
+def coefficients(span: Span) -> Float[Array, " sparsity"]:
+    """The least-squares coefficients of the selected atoms."""
+    return matmul(span.coordinates, span.mixing)
+
+
+def exact_level(size: Float[Array, ""], values: Float[Array, " sparsity"]) -> Float[Array, ""]:
+    """The rounding error of a signal of norm `size` and of its fit. A smaller error is exact."""
+    return rounding(size) * (size + norm(values))
 
 
 def _unit_weights(row: Row, error: Array) -> Array:

@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arrays import matmul
 from itl_jax.pursuit.batching import any_row, repeat
-from itl_jax.pursuit.least_squares import Direction, Span, empty_span, extend, is_exact, split_atom
+from itl_jax.pursuit.least_squares import (
+    Direction,
+    Span,
+    coefficients,
+    empty_span,
+    exact_level,
+    extend,
+    split_atom,
+)
 from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm
 from itl_jax.pursuit.selection import Selector, best_index
 from itl_jax.solution import Status
@@ -20,7 +27,7 @@ class Fit(NamedTuple):
     Attributes:
         target: the residual that the next atom is selected on.
         error_norm: the unweighted norm of the error.
-        close_enough: whether the error meets `tol`.
+        close_enough: whether the error meets `tol`, or is exact to rounding.
         memory: anything that the refit wants back at the next step.
     """
 
@@ -30,9 +37,9 @@ class Fit(NamedTuple):
     memory: Any = None
 
 
-# Takes the row, the span with its new atom, the refit's memory, and the number of atoms, which
-# is 0 for a row that has finished.
-Refit = Callable[[Row, Span, Any, Int32[Array, ""]], Fit]
+# Takes the span with its new atom, the refit's memory, and the number of atoms, which is 0 for a
+# row that has finished.
+Refit = Callable[[Span, Any, Int32[Array, ""]], Fit]
 
 
 class _State(NamedTuple):
@@ -45,45 +52,66 @@ class _State(NamedTuple):
     status: Int32[Array, ""]
 
 
-def least_squares_refit(row: Row, span: Span, memory: None, size: Array) -> Fit:
+class Space(NamedTuple):
+    """Where the loop does its Gram-Schmidt.
+
+    Attributes:
+        start: the signal.
+        size: its norm.
+        split: what the atom with this index, or nothing for -1, would add to a span.
+    """
+
+    start: Float[Array, " k"]
+    size: Float[Array, ""]
+    split: Callable[[Span, Int32[Array, ""]], Direction]
+
+
+def signal_space(atoms: Atoms, row: Row, gain: Float[Array, " m"] | float = 1.0) -> Space:
+    """The usual space. `gain` multiplies the entries, which makes the problem a weighted one."""
+    start = gain * row.signal
+    return Space(start, norm(start), lambda span, i: split_atom(span, gain * gather(atoms, row, i)))
+
+
+def least_squares_refit(space: Space, tol: Float[Array, ""]) -> Refit:
     """OMP's refit, which the span has done already."""
-    left = norm(span.residual)
-    return Fit(span.residual, left, left <= row.params["tol"] * norm(row.signal))
+
+    def refit(span: Span, memory: None, count: Array) -> Fit:
+        left = norm(span.residual)
+        enough = jnp.maximum(tol * space.size, exact_level(space.size, coefficients(span)))
+        return Fit(span.residual, left, left <= enough)
+
+    return refit
 
 
 def greedy(
-    atoms: Atoms,
-    row: Row,
+    space: Space,
     sparsity: int,
+    tol: Float[Array, ""],
     selector: Selector,
-    refit: Refit = least_squares_refit,
+    refit: Refit | None = None,
     memory: Any = None,
     *,
-    gain: Float[Array, " m"] | float = 1.0,
     limit: Int32[Array, ""] | None = None,
 ) -> tuple[Found, Span]:
     """Selects up to `sparsity` atoms. The values that it finds are those of least squares.
 
-    `memory` starts the refit's. `gain` multiplies the entries of the signal and of the atoms, which
-    makes the problem a weighted one. `limit` is a traced bound on the atoms, below `sparsity`.
+    `refit` is least squares by default, and `memory` starts its memory. `limit` is a traced bound
+    on the atoms, below `sparsity`.
     """
-    row = row._replace(signal=gain * row.signal)
+    refit = refit or least_squares_refit(space, tol)
     steps = sparsity if limit is None else limit
-
-    def split(span: Span, index: Array) -> Direction:
-        return split_atom(span, gain * gather(atoms, row, index))
 
     def is_busy(state: _State) -> Array:
         return state.status == Status.SPARSITY_REACHED
 
     def step(state: _State) -> _State:
         scores, seen = selector.score(state.fit.target, state.span, state.slot, state.seen)
-        index, direction = _select(split, state, scores, is_busy(state))
+        index, direction = _select(space.split, state, scores, is_busy(state))
         grew = index >= 0
         span = extend(state.span, state.slot, direction)
-        fit = refit(row, span, state.fit.memory, grew * (state.slot + 1))
+        fit = refit(span, state.fit.memory, grew * (state.slot + 1))
         status = jnp.where(is_busy(state) & ~grew, Status.NO_USEFUL_ATOM, state.status)
-        done = grew & (fit.close_enough | is_exact(row, span))
+        done = grew & fit.close_enough
         later = jnp.arange(sparsity + 1) > state.slot
         return _State(
             slot=state.slot + 1,
@@ -95,20 +123,21 @@ def greedy(
             status=jnp.where(done, Status.TOLERANCE_REACHED, status),
         )
 
-    size = norm(row.signal)
-    done = size <= row.params["tol"] * size
+    size = space.size
+    done = size <= tol * size
     start = _State(
         slot=jnp.int32(0),
         support=jnp.full(sparsity, -1, jnp.int32),
-        span=empty_span(row.signal, sparsity),
-        fit=Fit(row.signal, size, done, memory),
+        span=empty_span(space.start, sparsity),
+        fit=Fit(space.start, size, done, memory),
         seen=selector.memory,
         norms=jnp.full(sparsity + 1, size),
         status=jnp.where(done, Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED)),
     )
-    end = repeat(lambda s: (s.slot < steps) & any_row(is_busy(s)), step, start, row.signal)
-    values = matmul(end.span.coordinates, end.span.mixing)
-    return Found(end.support, values, end.norms, jnp.bool(True), end.status), end.span
+    end = repeat(lambda s: (s.slot < steps) & any_row(is_busy(s)), step, start, space.start)
+    return Found(
+        end.support, coefficients(end.span), end.norms, jnp.bool(True), end.status
+    ), end.span
 
 
 def _select(

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from itl_jax._arrays import matmul
 from itl_jax.measures import nok_shape
 from itl_jax.pursuit.batching import in_groups
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.loop import Fit, greedy
+from itl_jax.pursuit.least_squares import Span, coefficients, exact_level
+from itl_jax.pursuit.loop import Fit, greedy, signal_space
 from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, norm, rule_width
 from itl_jax.pursuit.reweighting import error_at, quasi_newton, reweight
 from itl_jax.pursuit.selection import Selection
@@ -63,7 +63,8 @@ def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, size: Array
     trust, _ = _report(row, error)
     allowed = row.params["tol"] ** 2 * matmul(trust, row.signal**2)
     target = jnp.sqrt(weigh(error)) * error  # equation 29
-    return Fit(target, norm(error), matmul(trust, error**2) < allowed, inverse)
+    exact = norm(span.residual) <= exact_level(norm(row.signal), coefficients(span))
+    return Fit(target, norm(error), exact | (matmul(trust, error**2) < allowed), inverse)
 
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
@@ -78,9 +79,16 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
     """Algorithm 2 with the given selection rule."""
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        refit = functools.partial(in_groups, functools.partial(_refit, max_reweights))
+        refit = functools.partial(in_groups, functools.partial(_refit, max_reweights), row)
         inverse = 2 * jnp.eye(sparsity, dtype=row.signal.dtype)
-        found, span = greedy(atoms, row, sparsity, selection(atoms, row), refit, inverse)
+        found, span = greedy(
+            signal_space(atoms, row),
+            sparsity,
+            row.params["tol"],
+            selection(atoms, row),
+            refit,
+            inverse,
+        )
         size = jnp.sum(found.support >= 0)
         values, converged = in_groups(functools.partial(_last_fit, max_reweights), row, span, size)
         return found._replace(values=values, converged=converged)

@@ -14,10 +14,14 @@ from itl_jax._arrays import matmul
 
 
 class Atoms(NamedTuple):
-    """What a batch shares: unit atoms in rows, and their lengths in the caller's dictionary."""
+    """What a batch shares: unit atoms in rows, and their lengths in the caller's dictionary.
+
+    `gram` holds their inner products, if the method asks for them and the batch repays them.
+    """
 
     unit: Float[Array, "atoms m"]
     lengths: Float[Array, " atoms"]
+    gram: Float[Array, "atoms atoms"] | None = None
 
 
 class Row(NamedTuple):
@@ -72,11 +76,14 @@ class Loss(NamedTuple):
 class Method(NamedTuple):
     """A solver: `search(atoms, row, sparsity)` for one signal, and the loss of its last fit.
 
-    It is a static argument of `jit`, so build each one once.
+    It is a static argument of `jit`, so build each one once. `prepare(atoms, rows, sparsity)` may
+    do work that a whole batch shares. `spans` is about how many supports a row holds at a time.
     """
 
     search: Callable[[Atoms, Row, int], Found]
     loss: Loss
+    prepare: Callable[[Atoms, Row, int], Atoms] = lambda atoms, rows, sparsity: atoms
+    spans: int = 1
 
 
 def gather(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:

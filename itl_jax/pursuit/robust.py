@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from itl_jax._arrays import matmul
 from itl_jax.pursuit.batching import any_row, in_groups, repeat
 from itl_jax.pursuit.least_squares import Span, empty_span
-from itl_jax.pursuit.loop import greedy
+from itl_jax.pursuit.loop import greedy, signal_space
 from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, gather, norm, rounding
 from itl_jax.pursuit.reweighting import error_at, reweight, weighted_step
 from itl_jax.pursuit.selection import Selector, largest_gain
@@ -131,11 +131,10 @@ def _run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, row: Row, sparsity: 
         # Only the last pass stops at `tol`: the others must see what a full fit leaves.
         tol = jnp.where(last.number == len(schedule) - 1, row.params["tol"], 0)
         found, weighted = greedy(
-            atoms,
-            row.with_params({"tol": tol}),
+            signal_space(atoms, row, last.gain),
             sparsity,
+            tol,
             recipe.selection(atoms, last.gain),
-            gain=last.gain,
             limit=limits[last.number],
         )
         chosen = gather(atoms, row, found.support)

@@ -1,0 +1,97 @@
+"""The other implementations that the benchmark times. Each returns dense codes, one in each row."""
+
+import functools
+import importlib
+import importlib.util
+import os
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import orthogonal_mp
+from threadpoolctl import ThreadpoolController
+
+from experiments.timing import seconds
+from tests import reference
+
+# Takes unit atoms in columns, signals in rows, the sparsity and a thread count.
+Peer = Callable[[np.ndarray, np.ndarray, int, int], Any]
+
+_SPAMS_PROBE = """
+import time, numpy as np, spams
+a = np.asfortranarray(np.random.rand(1000, 1000), np.float32)
+def once():
+    start = time.perf_counter(); spams.calcXtY(a, a); return time.perf_counter() - start
+print(min(once() for _ in range(5)))
+"""
+
+
+def numpy_reading(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
+    """INOK-OMP, one signal at a time."""
+    codes, norms = np.zeros((len(signals), atoms.shape[1])), np.linalg.norm(atoms, axis=0)
+    for code, signal in zip(codes, signals, strict=True):
+        support, values = reference.inok_omp(atoms, signal, sparsity, atom_norms=norms)
+        code[support] = values
+    return codes
+
+
+def scikit_learn(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
+    """OMP, with a Gram matrix unless there is only one signal."""
+    with warnings.catch_warnings(action="ignore"):  # It warns about every exact fit.
+        codes = orthogonal_mp(
+            atoms, signals.T, n_nonzero_coefs=sparsity, precompute=len(signals) > 1
+        )
+    return np.atleast_2d(codes.T)
+
+
+def spams(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
+    """Orthogonal least squares in C++. Its codes stay sparse, as ours do."""
+    return _load_spams().omp(signals.T, atoms, L=sparsity, numThreads=threads).T
+
+
+def have_spams() -> bool:
+    return importlib.util.find_spec("spams") is not None
+
+
+def at_its_best(
+    peer: Peer, atoms: np.ndarray, signals: np.ndarray, sparsity: int
+) -> tuple[Callable[[], Any], int]:
+    """A call of `peer` with the thread count that suits it, and that count."""
+    if peer is spams:
+        _load_spams()
+        atoms = np.asfortranarray(atoms)
+    controller = ThreadpoolController()
+
+    def call(threads: int) -> Any:
+        with controller.limit(limits=threads):
+            return peer(atoms, signals, sparsity, threads)
+
+    def time_with(threads: int) -> float:
+        first = seconds(lambda: call(threads))
+        return first if first > 1 else min(seconds(lambda: call(threads)) for _ in range(3))
+
+    best = min({1, os.cpu_count() or 1}, key=time_with)
+    return functools.partial(call, best), best
+
+
+@functools.cache
+def _load_spams() -> Any:
+    """Its bundled OpenBLAS may not know this processor, so the fastest kernel is found by trial."""
+
+    def probe(kernel: str) -> float:
+        environment = os.environ | {"OPENBLAS_CORETYPE": kernel}
+        command = [sys.executable, "-c", _SPAMS_PROBE]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+        return float(done.stdout) if done.returncode == 0 else np.inf
+
+    kernel = min(("", "Haswell", "SkylakeX"), key=probe)
+    print(f"SPAMS runs with the OpenBLAS kernel {kernel or 'of its own choice'}")
+    # NumPy and SciPy have loaded their own copies already, so this does not reach them.
+    os.environ["OPENBLAS_CORETYPE"] = kernel
+    try:
+        return importlib.import_module("spams")
+    finally:
+        del os.environ["OPENBLAS_CORETYPE"]

@@ -1,0 +1,40 @@
+"""Copies full-size results into docs/results, and rewrites the manual's tables from them.
+
+A generated table stands between `<!-- table: NAME -->` and `<!-- end -->`. Subfolders are not
+copied: that is where pictures of faces go.
+"""
+
+import importlib
+import re
+import shutil
+from pathlib import Path
+
+from experiments.runs import OUTPUT, Run
+
+DOCS = Path(__file__).parent.parent / "docs"
+PUBLISHED = Run("full", DOCS / "results")
+SOURCES = ("learn_parameters", "learn_dictionary", "robustness", "ablation", "benchmark")
+TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def updated_pages() -> dict[Path, str]:
+    """Each page, with its tables generated from the published CSV files."""
+    tables = {}
+    for name in SOURCES:
+        tables |= importlib.import_module(f"experiments.{name}").tables(PUBLISHED)
+    return {
+        page: TABLE.sub(lambda m: f"{m[1]}{tables[m[2]]}\n{m[3]}", page.read_text("utf-8"))
+        for page in sorted(DOCS.glob("*.md"))
+    }
+
+
+def main() -> None:
+    PUBLISHED.folder.mkdir(exist_ok=True)
+    for path in (OUTPUT / "full").glob("*.*"):
+        shutil.copy(path, PUBLISHED.folder)
+    for page, text in updated_pages().items():
+        page.write_text(text, "utf-8")
+
+
+if __name__ == "__main__":
+    main()

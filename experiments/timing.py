@@ -1,0 +1,40 @@
+"""Timing that is fair on a machine whose speed drifts."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    """The time of one call, until its result is ready."""
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def interleaved(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """The median time of each function over rounds in which they take turns. Warm them up first."""
+    times: dict[str, list[float]] = {name: [] for name in functions}
+    for _ in range(rounds):
+        for name, function in functions.items():
+            # The threads of the previous library spin for a while after its last call.
+            time.sleep(0.15 if rounds > 1 else 0)
+            times[name].append(seconds(function))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def compiled(
+    function: Callable[..., Any], *arguments: Any
+) -> tuple[Callable[[], Any], float, float]:
+    """A warmed-up call of the jitted function, its compile time, and XLA's peak memory in MB."""
+    arguments = jax.device_put(arguments)
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    compile_time = time.perf_counter() - start
+    memory = program.memory_analysis()
+    jax.block_until_ready(program(*arguments))
+    peak = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+    return lambda: program(*arguments), compile_time, peak

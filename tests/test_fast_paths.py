@@ -1,0 +1,113 @@
+"""Blocks, groups and the Gram matrix change no answer, and keep memory bounded."""
+
+import math
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import orthogonal_mp
+
+import itl_jax as itl
+from itl_jax.pursuit import batching, gram
+from tests.solvers import (
+    DICTIONARY,
+    EXACT_SIGNAL,
+    MIXED_SIGNALS,
+    SIGNALS,
+    SPARSITY,
+    M,
+    N,
+    assert_same,
+    each_solver,
+    get_solver,
+    noisy_signals,
+    row,
+    solve,
+    unit_atoms,
+)
+
+MANY = noisy_signals(DICTIONARY, 3001, seed=4)
+NEARLY_PARALLEL = np.tile(DICTIONARY[:, :4], N // 4) + 3e-3 * unit_atoms(5)
+
+
+def shapes_in(function, *arguments):
+    text = jax.jit(function).lower(*arguments).as_text()
+    return {tuple(map(int, dims.split("x"))) for dims in re.findall(r"tensor<([\dx]+)xf32", text)}
+
+
+def test_the_gram_matrix_is_built_only_where_it_pays_and_fits():
+    def builds_gram(n, n_atoms):
+        arguments = [jax.ShapeDtypeStruct(shape, "f") for shape in ((M, n_atoms), (n, M))]
+        return (n_atoms, n_atoms) in shapes_in(lambda a, b: itl.omp(a, b, SPARSITY), *arguments)
+
+    assert builds_gram(len(MANY), N)
+    assert not builds_gram(5, N)
+    assert not builds_gram(10**6, 10**5)
+
+
+@pytest.mark.parametrize("tol", [0.0, 1e-5, 0.03, 0.2])
+@pytest.mark.parametrize(
+    "dictionary",
+    [DICTIONARY, np.tile(DICTIONARY[:, : N // 2], 2), np.tile(DICTIONARY[:, :4], N // 4)],
+    ids=["random", "duplicates", "rank 4"],
+)
+def test_the_gram_path_equals_the_plain_one(dictionary, tol):
+    almost_exact = EXACT_SIGNAL + 3e-5 * DICTIONARY[:, 0]
+    special = np.vstack([MIXED_SIGNALS, almost_exact, np.nan * EXACT_SIGNAL, SIGNALS[2:]])
+    batch = solve("omp", np.vstack([special, MANY[len(special) :]]), dictionary, tol=tol)
+    for index, signal in enumerate(special):
+        single, ours = solve("omp", signal, dictionary, tol=tol), row(batch, index)
+        assert (ours.status, ours.n_selected) == (single.status, single.n_selected)
+        size = np.nan_to_num(np.linalg.norm(signal))
+        assert_allclose(ours.residual, single.residual, atol=1e-6 * size)
+        assert_allclose(ours.residual_norms, single.residual_norms, atol=1e-6 * size)
+
+
+def test_the_gram_path_equals_scikit_learn_and_survives_nearly_parallel_atoms():
+    expected = orthogonal_mp(np.float64(DICTIONARY), np.float64(MANY[:200].T), n_nonzero_coefs=10)
+    assert_allclose(solve("omp", MANY).coef[:200], expected.T, atol=1e-5)
+    solution = solve("omp", MANY, NEARLY_PARALLEL)
+    for signal, support, residual in zip(
+        MANY[:50], solution.support, solution.residual, strict=False
+    ):
+        atoms = np.float64(NEARLY_PARALLEL[:, support[support >= 0]])
+        assert_allclose(residual, signal - atoms @ np.linalg.lstsq(atoms, signal)[0], atol=1e-3)
+
+
+def test_the_symmetric_product_is_the_whole_gram_matrix():
+    assert_allclose(gram._symmetric_product(DICTIONARY.T), DICTIONARY.T @ DICTIONARY, atol=1e-6)
+
+
+@each_solver(among={"omp", "inok_omp", "robust_omp"})
+def test_blocks_under_nested_vmap_equal_single_rows(name, monkeypatch):
+    for constant, value in (
+        ("_CPU_BLOCK_BYTES", 1),
+        ("_CPU_BLOCK_ROWS", 4),
+        ("_CPU_GROUP_BYTES", 1),
+    ):
+        monkeypatch.setattr(batching, constant, value)
+    signals = np.stack([MIXED_SIGNALS, SIGNALS, -SIGNALS])
+    nested = jax.vmap(jax.vmap(lambda b: get_solver(name)(DICTIONARY, b, SPARSITY - 1)))(signals)
+    for index in np.ndindex(signals.shape[:2]):
+        assert_same(row(nested, index), solve(name, signals[index], sparsity=SPARSITY - 1))
+
+
+@each_solver()
+def test_no_array_holds_every_rows_atoms_even_under_vmap_and_grad(name):
+    solver, n = get_solver(name), 20_000
+
+    def loss(dictionary, signals):
+        solution = jax.vmap(lambda b: solver(dictionary, b, SPARSITY))(signals)
+        return solution.values.sum() + solution.residual.sum()
+
+    shapes = shapes_in(jax.grad(loss, (0, 1)), DICTIONARY, jax.ShapeDtypeStruct((n, M), "f"))
+    assert max(map(math.prod, shapes)) < n * M * SPARSITY / 2
+
+
+def test_a_dictionary_of_a_hundred_thousand_atoms():
+    dictionary = unit_atoms(0, m=32, n_atoms=100_000)
+    assert_array_equal(
+        solve("omp", dictionary[:, [0, 99_999]].T, dictionary, 2).support, [[0, -1], [99_999, -1]]
+    )
