@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 
-import itl_jax as itl
 from experiments import publish
 
 ROOT = Path(__file__).parent.parent
