@@ -14,7 +14,7 @@ from itl_jax._sharding import shard_by_shard
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
 from itl_jax.pursuit.derivative import implicit_fit
 from itl_jax.pursuit.inputs import check_mask, check_parameter, check_sparsity
-from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather, norm
+from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather_loosely, norm
 from itl_jax.pursuit.units import unit_atoms, unit_row
 from itl_jax.solution import Solution, Status
 
@@ -93,7 +93,7 @@ def _in_caller_units(
 def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
     def one(atoms: Atoms, row: Row) -> tuple[Found, _Smooth]:
         found = method.search(atoms, row, sparsity)
-        error = row.signal - matmul(found.values, gather(atoms, row, found.support))
+        error = row.signal - matmul(found.values, gather_loosely(atoms, row, found.support))
         final = jnp.arange(sparsity + 1) >= jnp.sum(found.support >= 0)
         found = found._replace(residual_norms=jnp.where(final, norm(error), found.residual_norms))
         return found, (

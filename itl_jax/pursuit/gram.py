@@ -14,7 +14,7 @@ from itl_jax._arrays import matmul
 from itl_jax.pursuit.batching import any_row, choose
 from itl_jax.pursuit.least_squares import Direction, Span, exact_level
 from itl_jax.pursuit.loop import Fit, Space, greedy
-from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm, rounding
+from itl_jax.pursuit.problem import Atoms, Found, Row, gather_loosely, norm, rounding, subtract_rows
 from itl_jax.pursuit.selection import on_target, sweep
 from itl_jax.solution import Status
 
@@ -44,7 +44,7 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
     def split(span: Span, index: Array) -> Direction:
         place = jnp.maximum(index, 0)
         overlap = span.basis[:, place]
-        rest = gram[place] - matmul(overlap, span.basis)
+        rest = subtract_rows(gram[place], overlap, span.basis)
         # The floor keeps a doubtful row finite until the check below finds it.
         square = jnp.maximum(1 - matmul(overlap, overlap), rounding(size))
         factor = jnp.where(index >= 0, lax.rsqrt(square), 0)
@@ -59,7 +59,7 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
     space = Space(sweep(atoms, row.signal), size, split)
     found, span = greedy(space, sparsity, tol, selector, refit)
 
-    chosen = gather(atoms, row, found.support)
+    chosen = gather_loosely(atoms, row, found.support)
     error = row.signal - matmul(found.values, chosen)
     correction = matmul(span.mixing, matmul(chosen, error))
     values = found.values + matmul(correction, span.mixing)

@@ -4,9 +4,11 @@ Atoms have unit norm here and a signal has a peak of 1, so no threshold depends 
 units. Masked entries of the signal are 0.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
@@ -88,8 +90,21 @@ class Method(NamedTuple):
 
 def gather(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:
     """The observed part of the unit atoms in `support`, and zeros for its padding."""
-    chosen = atoms.unit.at[support].get(mode="clip", wrap_negative_indices=False)
-    return row.observed(jnp.where(support[..., None] >= 0, chosen, 0))
+    return jnp.where(support[..., None] >= 0, gather_loosely(atoms, row, support), 0)
+
+
+def gather_loosely(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:
+    """`gather` with any atom for the padding. It saves a copy where zeros will multiply that."""
+    return row.observed(atoms.unit.at[support].get(mode="clip", wrap_negative_indices=False))
+
+
+def subtract_rows(
+    vector: Float[Array, " m"], factors: Float[Array, " k"], rows: Float[Array, "k m"]
+) -> Float[Array, " m"]:
+    """`vector - factors @ rows`. A CPU is faster if a few rows are written out as one pass."""
+    if jax.default_backend() != "cpu" or len(rows) > 32:
+        return vector - matmul(factors, rows)
+    return vector - functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
 
 
 def norm(x: Float[Array, " k"]) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from itl_jax._arrays import matmul
 from itl_jax.pursuit.batching import any_row, repeat
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.problem import norm
+from itl_jax.pursuit.problem import norm, subtract_rows
 from itl_jax.pursuit.small_solves import invert_positive
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
@@ -27,7 +27,7 @@ class Iterate(NamedTuple):
 
 def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]:
     """The error of the fit that lies `shift` away from least squares."""
-    return span.residual - matmul(shift, span.basis)
+    return subtract_rows(span.residual, shift, span.basis)
 
 
 def weighted_step(span: Span, gamma: Array, error: Array) -> Float[Array, " sparsity"]:
