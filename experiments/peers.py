@@ -49,7 +49,7 @@ def scikit_learn(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads:
 
 def spams(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
     """Orthogonal least squares in C++. Its codes stay sparse, as ours do."""
-    return _load_spams().omp(signals.T, atoms, L=sparsity, numThreads=threads).T
+    return _load_spams().omp(signals.T, atoms, L=sparsity, eps=0.0, numThreads=threads).T
 
 
 def have_spams() -> bool:
