@@ -1,12 +1,16 @@
 PYTHON ?= python3
+SIZE ?= quick
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test benchmark lint
+.PHONY: demo paper test benchmark lint
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
+
+paper: $(READY)
+	$(BIN)/python -m experiments.paper --size $(SIZE)
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup

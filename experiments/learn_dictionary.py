@@ -13,7 +13,7 @@ import optax
 
 import itl_jax as itl
 from experiments import inputs, patches
-from experiments.runs import Run, from_command_line, grid, markdown, panels
+from experiments.runs import Run, from_command_line, grid, markdown, panels, read_array, write_array
 
 N_ATOMS, SPARSITY, IMPULSES = 64, 4, 0.1
 
@@ -51,7 +51,7 @@ def measure(solver: str, steps: int, batch: int, seed: int) -> list[dict[str, An
         dictionary, state = step(dictionary, state, signals)
     return [
         {"stage": stage, "omp": psnr(atoms, itl.omp), "inok_omp": psnr(atoms, itl.inok_omp)}
-        | {"atoms": " ".join(f"{value:.2f}" for value in np.ravel(atoms.T))}
+        | {"atoms": write_array(atoms.T, 2)}
         for stage, atoms in (("start", start), ("learnt", dictionary))
     ]
 
@@ -70,7 +70,7 @@ def main(run: Run) -> None:
     learnt = run.collect("learn_dictionary", measure, cells).query("stage == 'learnt'")
     figure, axes = panels(1, 2, (4, 4.2))
     for ax, row in zip(axes, learnt.itertuples(), strict=True):
-        atoms = np.array(row.atoms.split(), float).reshape(8, 8, 8, 8)
+        atoms = read_array(row.atoms).reshape(8, 8, 8, 8)
         tiles = np.pad(atoms, ((0, 0), (0, 0), (0, 1), (0, 1)), constant_values=np.nan)
         ax.imshow(tiles.swapaxes(1, 2).reshape(72, 72), cmap="gray", vmin=-0.35, vmax=0.35)
         ax.set_title(f"learnt through {row.solver}")

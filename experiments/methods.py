@@ -6,33 +6,65 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 import itl_jax as itl
 from experiments.inputs import Job
+from experiments.runs import Run
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A solver with the library's signature, and the classifier that the paper pairs it with."""
+    """A solver with the library's signature, and the classifier that the paper pairs it with.
+
+    Attributes:
+        solver: may be a `partial` that sets options.
+        rule: of the classifier.
+        p: of the `"nok"` rule.
+        thinning: face experiments use one test face in so many, to afford a slow method.
+        train: `train(key, dictionary, signals, sparsity)` gives the solver its `network`.
+    """
 
     solver: Callable[..., itl.Solution]
     rule: str = "l2"
     p: float = 1.7
+    thinning: int = 1
+    train: Callable[..., Any] | None = None
 
-    def solve(self, dictionary: Any, signals: Any, sparsity: int, **options: Any) -> itl.Solution:
-        """Calls the solver. `shape` goes only to those that take it."""
+    def solve(
+        self, dictionary: Any, signals: Any, sparsity: int, *, examples: Any = None, **options: Any
+    ) -> itl.Solution:
+        """Calls the solver. Only those that take `shape` get it. A learner needs `examples`."""
         if "shape" not in inspect.signature(self.solver).parameters:
             options.pop("shape", None)
+        if self.train is not None:
+            options["network"] = self.train(jax.random.key(0), dictionary, examples, sparsity)
         return self.solver(dictionary, signals, sparsity, **options)
 
 
+# A dagger marks a stand-in for a method whose published form is not openly described.
 METHODS = {
     "OMP": Method(itl.omp),
-    "CMP": Method(itl.cmp, "nok", p=2.0),
-    "INOK-OMP": Method(itl.inok_omp, "nok"),
-    "robust_omp": Method(itl.robust_omp, "weighted"),
+    "GOMP": Method(itl.gomp),
+    "CoSaMP": Method(itl.cosamp, thinning=6),
+    "CMP": Method(itl.cmp, "nok", p=2.0, thinning=6),
+    "LOMP†": Method(itl.lomp, train=functools.partial(itl.train_lomp, hidden=400, steps=300)),
+    "A*OMP†": Method(itl.astar_omp, thinning=24),
+    "MMP†": Method(itl.mmp, thinning=24),
+    "KNS-OMP": Method(itl.kns_omp, "nok", thinning=6),
+    "INOK-OMP": Method(itl.inok_omp, "nok", thinning=6),
+    "robust_omp": Method(itl.robust_omp, "weighted", thinning=6),
 }
+STAND_INS = (
+    "† A*OMP and MMP are the plain algorithms, in place of the paper's NR-A*OMP and Acc-MMP. "
+    "LOMP is built from its abstract."
+)
+
+
+def compared(run: Run) -> list[str]:
+    """All methods, or at the tiny size only the first."""
+    return list(METHODS)[: run.pick(1, None, None)]
 
 
 def describe(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -46,11 +78,16 @@ def accuracy(job: Job, solution: itl.Solution, **rule: Any) -> float:
     return float(np.mean(labels == job.true_labels))
 
 
+def footnoted(table: str) -> str:
+    """A table of methods, with the note on stand-ins."""
+    return table + "\n\n" + STAND_INS.replace("*", r"\*")
+
+
 def _options(method: Method) -> str:
-    solver = method.solver
-    name = (solver.func if isinstance(solver, functools.partial) else solver).__name__
-    parameters = inspect.signature(solver).parameters.values()
-    numbers = [
-        f"{p.name}={p.default}" for p in parameters if isinstance(p.default, int | float | str)
-    ]
-    return " ".join([name, *numbers, f"rule={method.rule}:{method.p}"])
+    words = []
+    for function in filter(None, (method.solver, method.train)):
+        words.append(getattr(function, "func", function).__name__)
+        for parameter in inspect.signature(function).parameters.values():
+            if isinstance(parameter.default, int | float | str | tuple):
+                words.append(f"{parameter.name}={parameter.default}")
+    return " ".join([*words, f"rule={method.rule}:{method.p}"])

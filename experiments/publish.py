@@ -9,11 +9,13 @@ import re
 import shutil
 from pathlib import Path
 
+from experiments import paper
 from experiments.runs import OUTPUT, Run
 
 DOCS = Path(__file__).parent.parent / "docs"
 PUBLISHED = Run("full", DOCS / "results")
 SOURCES = ("learn_parameters", "learn_dictionary", "robustness", "ablation", "benchmark")
+SOURCES += paper.WITHOUT_FACES + paper.WITH_FACES
 TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 

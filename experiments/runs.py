@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
@@ -30,16 +31,22 @@ class Run:
         return (tiny, quick, full)[SIZES.index(self.size)]
 
     def collect(
-        self, name: str, measure: Callable[..., Any], cells: Iterable[dict[str, Any]]
+        self,
+        name: str,
+        measure: Callable[..., Any],
+        cells: Iterable[dict[str, Any]],
+        *,
+        family: str | None = None,
     ) -> pd.DataFrame:
         """Calls `measure(**cell)` for each cell, and writes settings and results to `name`.csv.
 
         `measure` returns a dict or a list of dicts. A finished cell is saved under a hash of all
         its settings, so an interrupted run resumes and a changed cell is measured again.
+        Tables of one `family` share their cells.
         """
         rows = []
         for cell in tqdm(list(cells), desc=name, unit="cell"):
-            settings = json.dumps([name, cell], sort_keys=True)
+            settings = json.dumps([family or name, cell], sort_keys=True)
             path = self.folder / "cells" / f"{hashlib.sha256(settings.encode()).hexdigest()}.json"
             if not path.exists():
                 result = measure(**cell)
@@ -76,10 +83,23 @@ def grid(**axes: Any) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*lists)]
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (4, 3.2)) -> tuple[Figure, list]:
-    """A figure and its axes, row by row."""
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (4, 3.2), used: int | None = None
+) -> tuple[Figure, list]:
+    """A figure and the first `used` of its axes, row by row."""
     figure = Figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+    count = rows * columns if used is None else used
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def write_array(array: Any, digits: int = 3) -> str:
+    """An array as the text of one CSV field."""
+    return " ".join(f"{value:.{digits}g}" for value in np.asarray(array, float).ravel())
+
+
+def read_array(text: str) -> np.ndarray:
+    """Undoes `write_array`, but for the shape."""
+    return np.array(text.split(), float)
 
 
 def markdown(table: pd.DataFrame, form: str = "{:.3g}") -> str:

@@ -7,31 +7,41 @@ from itl_jax.encoding import encode
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
 from itl_jax.solution import Solution, Status
+from itl_jax.solvers.cosamp import cosamp
+from itl_jax.solvers.gomp import gomp
+from itl_jax.solvers.lomp import lomp, train_lomp
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
 from itl_jax.solvers.omp import omp
 from itl_jax.solvers.robust import robust_omp
+from itl_jax.solvers.tree import astar_omp, mmp
 from itl_jax.tuning import tune
 
 __all__ = [
     "Solution",
     "Status",
+    "astar_omp",
     "class_residuals",
     "classification_loss",
     "classify",
     "cmp",
     "correntropy",
+    "cosamp",
     "datasets",
     "encode",
     "gaussian_kernel",
+    "gomp",
     "holdout_loss",
     "inok_omp",
     "itl_correlation",
     "kernel_width",
     "kns_omp",
+    "lomp",
+    "mmp",
     "nok_loss",
     "nok_weights",
     "omp",
     "recovery_loss",
     "robust_omp",
+    "train_lomp",
     "tune",
 ]

@@ -25,14 +25,14 @@ def as_real(name: str, value: Any) -> Float[Array, "..."]:
         dtype = np.float64
     else:
         raise TypeError(f"`{name}` must hold real numbers, but its dtype is {value.dtype}.")
-    return jnp.asarray(value, jax.dtypes.canonicalize_dtype(dtype))
+    return _cast(value, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def common_floats(**arrays: Any) -> tuple[Float[Array, "..."], ...]:
     """Applies `as_real` to each argument and returns them, in order, in the widest dtype."""
     converted = [as_real(name, value) for name, value in arrays.items()]
     dtype = max((array.dtype for array in converted), key=lambda dtype: dtype.itemsize)
-    return tuple(array.astype(dtype) for array in converted)
+    return tuple(_cast(array, dtype) for array in converted)
 
 
 def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
@@ -95,6 +95,12 @@ def safe_divide(x: Float[Array, "..."], y: Float[Array, "..."]) -> Float[Array, 
     """`x / y` for positive `y`, without the `y**-2` that overflows in its usual derivative."""
     inverse = 1 / _constant_scale(y)
     return (x * inverse) / (y * inverse)
+
+
+def _cast(array: Any, dtype: Any) -> Array:
+    # Even a cast that changes nothing takes about as long as solving a small problem.
+    ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
+    return array if ready else jnp.asarray(array, dtype)
 
 
 def _constant_scale(size: Array) -> Array:

@@ -14,7 +14,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 
-SOLVERS = ["omp", "cmp", "kns_omp", "inok_omp", "robust_omp"]
+SOLVERS = [
+    "omp",
+    "cmp",
+    "kns_omp",
+    "inok_omp",
+    "robust_omp",
+    "gomp",
+    "cosamp",
+    "astar_omp",
+    "mmp",
+    "lomp",
+]
 
 # The only departures from the contract, and who may make them.
 EXEMPTIONS = {

@@ -76,6 +76,11 @@ def test_the_gram_path_equals_scikit_learn_and_survives_nearly_parallel_atoms():
         assert_allclose(residual, signal - atoms @ np.linalg.lstsq(atoms, signal)[0], atol=1e-3)
 
 
+def test_the_gram_path_runs_inside_shard_map():
+    coded = itl.encode(itl.omp, DICTIONARY, MANY, SPARSITY, devices=jax.devices()[:1])
+    assert_allclose(coded.coef, solve("omp", MANY).coef, atol=1e-6)
+
+
 def test_the_symmetric_product_is_the_whole_gram_matrix():
     assert_allclose(gram._symmetric_product(DICTIONARY.T), DICTIONARY.T @ DICTIONARY, atol=1e-6)
 

@@ -12,20 +12,25 @@ from jaxtyping import Array, Bool, PyTree
 State = TypeVar("State")
 
 # A CPU wants a block to stay in cache, but a product with the dictionary needs rows to be fast.
-_CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 2 << 20, 64
+_CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 2 << 20, 128
 # An iteration runs as long as its slowest row, and XLA runs small arrays without thread handovers.
 _CPU_GROUP_BYTES = 750 << 10
 _ACCELERATOR_BLOCK_BYTES = 512 << 20
 
 
-def map_blocks(function: Callable[[Any], Any], rows: PyTree, row_bytes: int) -> PyTree:
+def map_blocks(
+    function: Callable[[Any], Any], rows: PyTree, row_bytes: int, copies: int = 1
+) -> PyTree:
     """`vmap(function)(rows)`, with the working memory of one block of rows.
 
+    A row that works on several `copies` of that size counts as so many.
     Unlike `lax.map(batch_size=...)` it pads the last block, so that `function` compiles once.
     """
     if jax.default_backend() == "cpu":
-        return _map(function, rows, max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS))
-    return _map(function, rows, max(_ACCELERATOR_BLOCK_BYTES // row_bytes, 1))
+        most = max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS)
+    else:
+        most = _ACCELERATOR_BLOCK_BYTES // row_bytes
+    return _map(function, rows, max(most // copies, 1))
 
 
 def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
@@ -49,8 +54,9 @@ def _map(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:
     size = -(-n // n_blocks)
 
     def split(x: Array) -> Array:
-        padding = [(0, n_blocks * size - n)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding).reshape(n_blocks, size, *x.shape[1:])
+        # Zeros would be invalid parameters, and keep a loop running to its cap.
+        padding = jnp.broadcast_to(x[-1], (n_blocks * size - n, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(n_blocks, size, *x.shape[1:])
 
     blocks = lax.map(jax.vmap(function), jax.tree.map(split, rows))
     return jax.tree.map(lambda x: x.reshape(n_blocks * size, *x.shape[2:])[:n], blocks)

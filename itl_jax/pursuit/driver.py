@@ -28,6 +28,8 @@ def solve(
     signal: ArrayLike,
     sparsity: int,
     mask: ArrayLike | None,
+    *,
+    learnt: Any = None,
     **params: ArrayLike,
 ) -> Solution:
     """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
@@ -36,7 +38,7 @@ def solve(
     return _solve(
         method,
         check_sparsity(sparsity, dictionary.shape[1]),
-        dictionary,
+        (dictionary, learnt),
         signal,
         check_mask(mask, signal.shape),
         {name: check_parameter(name, value, signal.dtype) for name, value in params.items()},
@@ -47,7 +49,7 @@ def solve(
 def _solve(
     method: Method,
     sparsity: int,
-    dictionary: Array,
+    shared: tuple[Array, Any],
     signal: Array,
     mask: Array | None,
     params: dict[str, Array],
@@ -56,13 +58,13 @@ def _solve(
     masks = None if mask is None else jnp.broadcast_to(mask, signals.shape)
     params = {name: jnp.broadcast_to(value, len(signals)) for name, value in params.items()}
 
-    def solve_batch(dictionary: Array, given: Row) -> Solution:
-        atoms, sound = unit_atoms(dictionary)
+    def solve_batch(shared: tuple[Array, Any], given: Row) -> Solution:
+        atoms, sound = unit_atoms(*shared)
         rows, peaks, valid = jax.vmap(unit_row, (0, None))(given, sound)
         found, smooth = _search(method, sparsity, atoms, rows)
         return jax.vmap(partial(_in_caller_units, atoms))(found, smooth, rows.mask, peaks, valid)
 
-    batch = shard_by_shard(solve_batch, dictionary, Row(signals, masks, params))
+    batch = shard_by_shard(solve_batch, shared, Row(signals, masks, params))
     return batch if signal.ndim == 2 else jax.tree.map(lambda x: x[0], batch)
 
 
@@ -104,8 +106,10 @@ def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Fou
 
     def batch(atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
         n_atoms, m = atoms.unit.shape
-        row_bytes = method.spans * ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
-        return map_blocks(partial(one, method.prepare(atoms, rows, sparsity)), rows, row_bytes)
+        row_bytes = ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
+        return map_blocks(
+            partial(one, method.prepare(atoms, rows, sparsity)), rows, row_bytes, method.spans
+        )
 
     return merge_vmaps(batch)(atoms, rows)
 

@@ -77,6 +77,8 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
     sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
     status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))
     found = found._replace(values=values, residual_norms=norms, status=status)
+    # Inside `shard_map`, both branches must vary over the devices in every field.
+    found = choose(sure, found, found)
     return lax.cond(any_row(~sure), lambda: choose(sure, found, plain()), lambda: found)
 
 

@@ -12,7 +12,7 @@ from itl_jax._arrays import as_real, check_positive
 
 # Every other real-valued keyword must be positive.
 MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})
-REAL_KEYWORDS = MAY_BE_ZERO | {"p", "sigma", "sigma_scale", "weight_floor"}
+REAL_KEYWORDS = MAY_BE_ZERO | {"alpha", "p", "sigma", "sigma_scale", "weight_floor"}
 
 
 def check_count(name: str, value: Any, *, minimum: int = 1) -> int:

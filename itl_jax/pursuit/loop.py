@@ -17,7 +17,7 @@ from itl_jax.pursuit.least_squares import (
     split_atom,
 )
 from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm
-from itl_jax.pursuit.selection import Selector, best_index
+from itl_jax.pursuit.selection import Selector, best_index, set_scores
 from itl_jax.solution import Status
 
 
@@ -140,6 +140,11 @@ def greedy(
     ), end.span
 
 
+def plain_greedy(atoms: Atoms, row: Row, sparsity: int, selector: Selector) -> Found:
+    """The loop with a least-squares refit."""
+    return greedy(signal_space(atoms, row), sparsity, row.params["tol"], selector)[0]
+
+
 def _select(
     split: Callable[[Span, Array], Direction], state: _State, scores: Array, busy: Array
 ) -> tuple[Array, Direction]:
@@ -161,6 +166,5 @@ def _select(
         scores, index, _ = attempted
         return attempt(jnp.where(failed(attempted) & (jnp.arange(len(scores)) == index), 0, scores))
 
-    taken = jnp.where(state.support < 0, len(scores), state.support)
-    first = attempt(scores.at[taken].set(0, mode="drop"))
+    first = attempt(set_scores(scores, state.support, 0))
     return repeat(lambda attempted: any_row(failed(attempted)), again, first, scores)[1:]

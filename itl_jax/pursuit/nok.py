@@ -49,22 +49,27 @@ def _is_steady(row: Row, span: Span, size: Array) -> Array:
     return wide & smooth & (row.n_observed() >= 16 * size)
 
 
-def _refit(max_reweights: int, row: Row, span: Span, inverse: Array, size: Array) -> Fit:
+def _refit(
+    max_reweights: int, row: Row, span: Span, guess: tuple[Array, Array], size: Array
+) -> Fit:
     """The fit between two selections, which only has to lead to the paper's next atom.
 
     The paper's iteration takes over wherever BFGS is not safe or does not settle.
     """
     weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
-    budget = jnp.where(size > 0, max_reweights, 0)
-    shortcut = _is_steady(row, span, size) & (max_reweights >= 30)
-    fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, shortcut * budget, inverse)
-    slow = reweight(span, weigh, tol, ~fast.converged * budget)
-    error = error_at(span, jnp.where(fast.converged, fast.shift, slow.shift))
+    # No selection follows the last atom, so only `tol` can need this fit then.
+    needed = (size > 0) & ((size < len(span.mixing)) | (row.params["tol"] > 0))
+    budget, steady = jnp.where(needed, max_reweights, 0), _is_steady(row, span, size)
+    shortcut = steady & (max_reweights >= 30)
+    fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, shortcut * budget, guess)
+    slow = reweight(span, weigh, tol, ~fast.converged * budget, steady=steady)
+    shift = jnp.where(fast.converged, fast.shift, slow.shift)
+    error = error_at(span, shift)
     trust, _ = _report(row, error)
     allowed = row.params["tol"] ** 2 * matmul(trust, row.signal**2)
     target = jnp.sqrt(weigh(error)) * error  # equation 29
     exact = norm(span.residual) <= exact_level(norm(row.signal), coefficients(span))
-    return Fit(target, norm(error), exact | (matmul(trust, error**2) < allowed), inverse)
+    return Fit(target, norm(error), exact | (matmul(trust, error**2) < allowed), (shift, inverse))
 
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
@@ -80,14 +85,17 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         refit = functools.partial(in_groups, functools.partial(_refit, max_reweights), row)
-        inverse = 2 * jnp.eye(sparsity, dtype=row.signal.dtype)
+        guess = (
+            jnp.zeros(sparsity, row.signal.dtype),
+            2 * jnp.eye(sparsity, dtype=row.signal.dtype),
+        )
         found, span = greedy(
             signal_space(atoms, row),
             sparsity,
             row.params["tol"],
             selection(atoms, row),
             refit,
-            inverse,
+            guess,
         )
         size = jnp.sum(found.support >= 0)
         values, converged = in_groups(functools.partial(_last_fit, max_reweights), row, span, size)

@@ -19,11 +19,13 @@ class Atoms(NamedTuple):
     """What a batch shares: unit atoms in rows, and their lengths in the caller's dictionary.
 
     `gram` holds their inner products, if the method asks for them and the batch repays them.
+    `learnt` holds any arrays that the solver was given about this dictionary.
     """
 
     unit: Float[Array, "atoms m"]
     lengths: Float[Array, " atoms"]
     gram: Float[Array, "atoms atoms"] | None = None
+    learnt: Any = None
 
 
 class Row(NamedTuple):
@@ -86,6 +88,12 @@ class Method(NamedTuple):
     loss: Loss
     prepare: Callable[[Atoms, Row, int], Atoms] = lambda atoms, rows, sparsity: atoms
     spans: int = 1
+
+
+def nothing_found(row: Row, sparsity: int) -> Found:
+    """A placeholder to start a loop over whole searches with."""
+    zeros = jnp.zeros(sparsity + 1, row.signal.dtype)
+    return Found(jnp.full(sparsity, -1, jnp.int32), zeros[1:], zeros, jnp.bool(True), jnp.int32(0))
 
 
 def gather(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:

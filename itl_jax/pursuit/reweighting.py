@@ -69,11 +69,17 @@ def reweight(
 
 
 def quasi_newton(
-    span: Span, weigh: Weigh, n_observed: Array, tol: Array, max_steps: Array, inverse: Array
+    span: Span,
+    weigh: Weigh,
+    n_observed: Array,
+    tol: Array,
+    max_steps: Array,
+    guess: tuple[Array, Array],
 ) -> tuple[Iterate, Array]:
     """Seeks the same fit by BFGS, in a third of the steps and at O(mL) each instead of O(mL²).
 
-    `inverse` estimates the inverse Hessian. It comes back improved, to serve the next support.
+    `guess` holds a shift to start from and an estimate of the inverse Hessian. That comes back
+    improved, to serve the next support.
     """
 
     def body(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
@@ -92,7 +98,7 @@ def quasi_newton(
         at_rest = norm(pull) <= tol * norm(span.coordinates + shift)
         return Iterate(shift, step, last.n_steps + 1, at_rest), pull, inverse
 
-    start = (_start(span), jnp.zeros_like(span.coordinates), inverse)
+    start = (_start(span)._replace(shift=guess[0]), jnp.zeros_like(span.coordinates), guess[1])
     end, _, inverse = repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)
     return end, inverse
 

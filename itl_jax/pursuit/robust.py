@@ -14,7 +14,17 @@ from itl_jax._arrays import matmul
 from itl_jax.pursuit.batching import any_row, in_groups, repeat
 from itl_jax.pursuit.least_squares import Span, empty_span
 from itl_jax.pursuit.loop import greedy, signal_space
-from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, gather, norm, rounding
+from itl_jax.pursuit.problem import (
+    Atoms,
+    Found,
+    Loss,
+    Method,
+    Row,
+    gather,
+    norm,
+    nothing_found,
+    rounding,
+)
 from itl_jax.pursuit.reweighting import error_at, reweight, weighted_step
 from itl_jax.pursuit.selection import Selector, largest_gain
 from itl_jax.pursuit.trust import Factors, Shape, Widths, choose_widths, root_trust, smooth_median
@@ -149,13 +159,7 @@ def _run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, row: Row, sparsity: 
         return _Progress(last.number + 1, found, span, shift, widths, gain)
 
     span, one = empty_span(row.signal, sparsity), jnp.ones((), dtype)
-    nothing = Found(
-        jnp.full(sparsity, -1, jnp.int32),
-        span.coordinates,
-        jnp.zeros(sparsity + 1, dtype),
-        jnp.bool(True),
-        jnp.int32(0),
-    )
+    nothing = nothing_found(row, sparsity)
     gain = row.observed(jnp.ones_like(row.signal))
     start = _Progress(jnp.int32(0), nothing, span, span.coordinates, Widths(one, one, one), gain)
     return repeat(lambda progress: progress.number < len(schedule), one_pass, start, row.signal)

@@ -30,12 +30,17 @@ def on_target(score: Callable[[Float[Array, " m"]], Float[Array, " atoms"]]) -> 
     return Selector(lambda target, span, slot, memory: (score(target), None))
 
 
-def normalized_correlation(atoms: Atoms, row: Row) -> Selector:
-    """|aᵀr| / ‖a‖, which ranks atoms as ITL-Correlation does (equation 21)."""
+def correlation_score(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, " atoms"]]:
+    """|aᵀr| / ‖a‖ over the observed entries, as a function of r."""
     factors: Array | float = 1.0
     if row.mask is not None:
         factors = _inverse_root(square_norms(atoms, row.mask.astype(row.signal.dtype)))
-    return on_target(lambda r: _above_rounding(sweep(atoms, r) * factors, r))
+    return lambda r: _above_rounding(sweep(atoms, r) * factors, r)
+
+
+def normalized_correlation(atoms: Atoms, row: Row) -> Selector:
+    """|aᵀr| / ‖a‖, which ranks atoms as ITL-Correlation does (equation 21)."""
+    return on_target(correlation_score(atoms, row))
 
 
 def inner_product(atoms: Atoms, row: Row) -> Selector:
@@ -71,6 +76,11 @@ def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
 def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """aᵀWa for every unit atom."""
     return matmul(weights, jnp.square(atoms.unit).T)
+
+
+def set_scores(scores: Float[Array, " atoms"], support: Array, values: Any) -> Array:
+    """Replaces the scores of the atoms in `support`. Its padding must not wrap to the last atom."""
+    return scores.at[jnp.where(support < 0, len(scores), support)].set(values, mode="drop")
 
 
 def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:

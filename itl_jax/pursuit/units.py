@@ -4,6 +4,9 @@ Data that is not finite becomes zeros and a flag here, so that it can spoil neit
 a derivative. The scales have no derivative: the answer does not depend on them.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -13,13 +16,17 @@ from itl_jax.pursuit.inputs import MAY_BE_ZERO
 from itl_jax.pursuit.problem import Atoms, Row
 
 
-def unit_atoms(dictionary: Float[Array, "m atoms"]) -> tuple[Atoms, Bool[Array, " m"]]:
+def unit_atoms(
+    dictionary: Float[Array, "m atoms"], learnt: Any = None
+) -> tuple[Atoms, Bool[Array, " m"]]:
     """Also tells for each entry of a signal whether the dictionary is finite there."""
     sound = jnp.isfinite(dictionary).all(axis=1)
     atoms = jnp.where(sound, dictionary.T, 0)
     lengths = safe_norm(lax.stop_gradient(atoms))
     lengths = jnp.where(lengths > 0, lengths, 1)
-    return Atoms(atoms / lengths[:, None], lengths), sound
+    for array in jax.tree.leaves(learnt):
+        sound &= jnp.isfinite(array).all()
+    return Atoms(atoms / lengths[:, None], lengths, learnt=learnt), sound
 
 
 def unit_row(row: Row, sound: Bool[Array, " m"]) -> tuple[Row, Float[Array, ""], Bool[Array, ""]]:

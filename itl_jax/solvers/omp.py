@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.gram import add_gram, search_by_gram
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.loop import greedy, signal_space
+from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.problem import Atoms, Found, Method, Row
 from itl_jax.pursuit.selection import normalized_correlation
 from itl_jax.solution import Solution
@@ -13,8 +13,7 @@ from itl_jax.solution import Solution
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     def plain() -> Found:
-        selector = normalized_correlation(atoms, row)
-        return greedy(signal_space(atoms, row), sparsity, row.params["tol"], selector)[0]
+        return plain_greedy(atoms, row, sparsity, normalized_correlation(atoms, row))
 
     return plain() if atoms.gram is None else search_by_gram(atoms, row, sparsity, plain)
 

@@ -1,0 +1,81 @@
+"""The measurement behind Figures 7 and 8 and Table 3: recognising faces under the occluder."""
+
+from typing import Any
+
+import pandas as pd
+
+from experiments import inputs
+from experiments.methods import METHODS, STAND_INS, accuracy, compared, describe, footnoted
+from experiments.runs import Run, grid, markdown, panels
+
+ORDERS = [1.4, 1.55, 1.7, 2.0]
+
+
+def measure(
+    method: str,
+    p: float | None,
+    height: int,
+    sparsity: int,
+    percent: int,
+    per_class: int | None,
+    every: int,
+    seed: int,
+    **_: str,
+) -> dict[str, float]:
+    """Accuracy on every `every`-th face of the test half. A `p` replaces the method's own."""
+    shape = (height, height * 7 // 8)
+    job = inputs.face_job("halves", seed, fraction=percent / 100, shape=shape, per_class=per_class)
+    job, chosen, order = job.every(every), METHODS[method], {} if p is None else {"p": p}
+    solution = chosen.solve(
+        job.dictionary, job.signals, sparsity, shape=shape, examples=job.dictionary.T, **order
+    )
+    score = accuracy(job, solution, rule=chosen.rule, p=p or chosen.p)
+    return {"m": shape[0] * shape[1], "faces": len(job.signals), "accuracy": score}
+
+
+def collect(run: Run, name: str, *, orders: bool, **settings: Any) -> pd.DataFrame:
+    """Measures all methods, and INOK-OMP at other `orders`, at the paper's or these `settings`."""
+    default = {"height": run.pick(16, 24, 48), "sparsity": run.pick(2, 10, 20), "percent": 20}
+    settings = default | {"per_class": None, "seed": 0, "occluder": inputs.occluder()[1]} | settings
+    cells = grid(**settings, method=compared(run), p=None)
+    if orders:
+        cells += grid(**settings, method="INOK-OMP", p=run.pick([2.0], ORDERS, ORDERS))
+    for cell in cells:
+        slow = METHODS[cell["method"]].thinning
+        cell["every"] = run.pick(400, max(slow, 24), slow * (2 if cell["height"] > 48 else 1))
+    return run.collect(name, measure, describe(cells), family="recognition")
+
+
+def draw(run: Run, name: str, axis: str, label: str) -> None:
+    """The methods along `axis` above, and INOK-OMP along p below, for each sparsity."""
+    by_sparsity = run.read(name).groupby("sparsity")
+    figure, axes = panels(2, len(by_sparsity), (4.4, 3.6))
+    for column, (sparsity, rows) in enumerate(by_sparsity):
+        top, bottom = axes[column], axes[column + len(by_sparsity)]
+        for method, line in rows[rows.p.isna()].groupby("method", sort=False):
+            counts = "/".join(map(str, line.faces.unique()))
+            top.plot(
+                line[axis].astype(str), line.accuracy, "o-", ms=3, label=f"{method} ({counts})"
+            )
+        for value, line in rows.dropna(subset="p").groupby(axis):
+            bottom.plot(line.p, line.accuracy, "o-", ms=3, label=f"{value} ({line.faces.min()})")
+        top.set(title=f"{sparsity} atoms", xlabel=label, ylabel="accuracy")
+        bottom.set(xlabel="p of INOK-OMP", ylabel="accuracy")
+    figure.legend(
+        *top.get_legend_handles_labels(), loc="outside right upper", title="method (faces)"
+    )
+    figure.legend(
+        *bottom.get_legend_handles_labels(), loc="outside right lower", title=f"{label} (faces)"
+    )
+    figure.supxlabel(STAND_INS, fontsize="small")
+    run.save(figure, name)
+
+
+def tables(run: Run, name: str, axis: str) -> dict[str, str]:
+    """Accuracy along `axis` as a mean over the sparsities, for the methods and for the orders."""
+    rows = run.read(name)
+    methods = rows[rows.p.isna()].pivot_table("accuracy", "method", axis, sort=False)
+    methods["faces"] = rows.groupby("method").faces.agg(lambda n: " or ".join(map(str, n.unique())))
+    orders = rows.pivot_table("accuracy", "p", axis)
+    orders.index = orders.index.astype(str)
+    return {name: footnoted(markdown(methods, "{:.3f}")), f"{name}_p": markdown(orders, "{:.3f}")}

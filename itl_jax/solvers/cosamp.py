@@ -1,0 +1,86 @@
+"""Compressive sampling matching pursuit."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from itl_jax._arrays import matmul
+from itl_jax.pursuit.batching import choose, repeat
+from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.least_squares import SQUARED_LOSS
+from itl_jax.pursuit.loop import plain_greedy
+from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather, nothing_found, rounding
+from itl_jax.pursuit.selection import correlation_score, on_target, set_scores
+from itl_jax.pursuit.small_solves import invert_positive
+from itl_jax.solution import Solution, Status
+
+
+class _State(NamedTuple):
+    found: Found
+    n_steps: Array
+    falling: Array
+
+
+def _merge_and_prune(atoms: Atoms, row: Row, found: Found, correlations: Array) -> Found:
+    sparsity = len(found.support)
+    correlations = set_scores(correlations, found.support, 0)
+    ranked = set_scores(correlations, found.support, jnp.inf)
+    scores, merged = lax.top_k(ranked, min(3 * sparsity, len(ranked)))
+    room = jnp.minimum(jnp.sum(found.support >= 0) + 2 * sparsity, row.n_observed())
+    merged = jnp.where((scores > 0) & (jnp.arange(len(merged)) < room), merged, -1)
+
+    chosen = gather(atoms, row, merged)
+    gram = matmul(chosen, chosen.T)
+    values = matmul(invert_positive(gram), matmul(chosen, row.signal))
+    sizes = jnp.abs(values) * jnp.sqrt(jnp.diagonal(gram))
+    # Other atoms come last, and only fill places that copies in the merged set would leave empty.
+    priorities = set_scores(rounding(sizes) ** 2 * correlations, merged, sizes)
+    return plain_greedy(atoms, row, sparsity, on_target(lambda _: priorities))
+
+
+@functools.cache
+def _method(max_steps: int) -> Method:
+    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        score = correlation_score(atoms, row)
+
+        def step(state: _State) -> _State:
+            old = state.found
+            residual = row.signal - matmul(old.values, gather(atoms, row, old.support))
+            new = _merge_and_prune(atoms, row, old, score(residual))
+            done = new.status == Status.TOLERANCE_REACHED
+            # The same atoms in another order differ by rounding, which is no fall.
+            fell = new.residual_norms[-1] < old.residual_norms[-1] * (1 - 16 * rounding(residual))
+            better = fell | done | (state.n_steps == 0)
+            return _State(choose(better, new, old), state.n_steps + 1, better & ~done)
+
+        start = _State(nothing_found(row, sparsity), jnp.int32(0), jnp.bool(True))
+        end = repeat(lambda s: s.falling & (s.n_steps < max_steps), step, start, row.signal)
+        return end.found._replace(converged=~end.falling)
+
+    return Method(search, SQUARED_LOSS, spans=4)
+
+
+def cosamp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    max_steps: int = 50,
+) -> Solution:
+    """CoSaMP: merge the best 2L atoms with the support, fit, and prune to the L largest.
+
+    The pruned support is refitted. It stops when the residual no longer falls, or after `max_steps`
+    with `converged` false. It works best when 3L ≤ m, and merges no more than m atoms. `support` is
+    not in order of selection. `omp` describes the other arguments.
+
+    References:
+        Needell and Tropp, 2009.
+    """
+    method = _method(check_count("max_steps", max_steps))
+    return solve(method, dictionary, signal, sparsity, mask, tol=tol)

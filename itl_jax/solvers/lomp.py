@@ -1,0 +1,140 @@
+"""Learned OMP: a network guesses the support."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from itl_jax._arrays import as_real, check_positive, check_shapes, common_floats, matmul, safe_norm
+from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.least_squares import SQUARED_LOSS
+from itl_jax.pursuit.loop import plain_greedy
+from itl_jax.pursuit.problem import Atoms, Found, Method, Row, norm
+from itl_jax.pursuit.selection import on_target
+from itl_jax.solution import Solution
+from itl_jax.solvers.omp import omp
+
+Network = dict[str, Float[Array, "..."]]
+_BATCH = 128
+
+
+def _layers(network: Network, inputs: Float[Array, "*batch m"]) -> Float[Array, "*batch atoms"]:
+    """From a unit signal to its code in unit atoms. Soft thresholds make it odd, as OMP is."""
+    hidden, threshold = matmul(inputs, network["encoder"]), jnp.abs(network["threshold"])
+    return matmul(hidden - jnp.clip(hidden, -threshold, threshold), network["decoder"])
+
+
+def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+    tiny = jnp.finfo(row.signal.dtype).tiny
+    sizes = jnp.abs(_layers(atoms.learnt, row.signal / (norm(row.signal) + tiny))) + tiny
+    return plain_greedy(atoms, row, sparsity, on_target(lambda _: sizes))
+
+
+_LOMP = Method(_search, SQUARED_LOSS)
+
+
+def lomp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    network: Mapping[str, ArrayLike],
+) -> Solution:
+    """Learned OMP: least squares on the atoms with the network's `sparsity` largest outputs.
+
+    It is built from the abstract of its paper alone. It recovers only as well as its network, which
+    sees masked entries as zeros. `omp` describes the other arguments.
+
+    Args:
+        network: what `train_lomp` returned for this dictionary, or `np.load` of its `np.savez`.
+
+    References:
+        Li, Kong and Fu, AAAI 2017.
+    """
+    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
+    check_shapes(dictionary, signal)
+    names = ("encoder", "threshold", "decoder")
+    if not isinstance(network, Mapping) or not all(name in network for name in names):
+        raise ValueError(f"`network` must be a dict of {names}. Make it with `train_lomp`.")
+    arrays = {name: as_real("network", network[name]).astype(signal.dtype) for name in names}
+    (m, n_atoms), units = dictionary.shape, arrays["threshold"].size
+    shapes = [array.shape for array in arrays.values()]
+    if shapes != [(m, units), (units,), (units, n_atoms)]:
+        raise ValueError(
+            f"`network` has arrays of shapes {shapes}, which do not fit a `dictionary` of shape "
+            f"{dictionary.shape}. Train one for this dictionary with `train_lomp`."
+        )
+    return solve(_LOMP, dictionary, signal, sparsity, mask, learnt=arrays, tol=tol)
+
+
+def train_lomp(
+    key: PRNGKeyArray,
+    dictionary: Float[ArrayLike, "m atoms"],
+    signals: Float[ArrayLike, "n m"],
+    sparsity: int,
+    *,
+    hidden: int | None = None,
+    steps: int = 500,
+    learning_rate: float = 1e-2,
+) -> Network:
+    """Trains a network with one hidden layer to give OMP's codes of `signals`.
+
+    Args:
+        key: for the first weights and the batches.
+        dictionary: `(m, N)`.
+        signals: `(n, m)`, like those to be coded. Rows that are not finite are left out.
+        sparsity: of the codes.
+        hidden: the number of hidden units, by default N.
+        steps: of Adam, on 128 signals each. With 0 the network is untrained.
+        learning_rate: the first step size, which then falls to 0.
+
+    Returns:
+        A flat dict of arrays, which `np.savez(path, **network)` stores.
+    """
+    dictionary, signals = common_floats(dictionary=dictionary, signals=signals)
+    if signals.ndim != 2 or not len(signals):
+        raise ValueError(f"`signals` must be a batch (n, m), but its shape is {signals.shape}.")
+    check_positive("learning_rate", learning_rate)
+    codes = omp(dictionary, signals, sparsity).coef * safe_norm(dictionary.T)
+    hidden = dictionary.shape[1] if hidden is None else check_count("hidden", hidden)
+    return _train(
+        key, signals, codes, learning_rate, check_count("steps", steps, minimum=0), hidden
+    )
+
+
+@partial(jax.jit, static_argnames="hidden")
+def _train(
+    key: Array, signals: Array, codes: Array, rate: float, steps: int, hidden: int
+) -> Network:
+    sizes = safe_norm(signals)[:, None]
+    usable = (sizes > 0) & jnp.isfinite(codes).all(axis=1, keepdims=True)
+    inputs, targets = (jnp.where(usable, x / sizes, 0) for x in (signals, codes))
+    # Whitening, folded into the encoder at the end, lets Adam learn from signals that look alike.
+    _, spreads, directions = jnp.linalg.svd(inputs, full_matrices=False)
+    squares = spreads**2 / len(inputs)
+    whiten = directions.T * lax.rsqrt(len(squares) * (squares + 0.01 * squares.mean()) + 1e-30)
+    inputs = matmul(inputs, whiten)
+    keys = jax.random.split(key, 3)
+    network = {
+        "encoder": jax.random.normal(keys[0], (len(squares), hidden), inputs.dtype) / 10,
+        "threshold": jnp.full(hidden, 0.01, inputs.dtype),
+        "decoder": jax.random.normal(keys[1], (hidden, codes.shape[1]), inputs.dtype) / hidden,
+    }
+
+    def step(count: Array, state: tuple[Network, Any]) -> tuple[Network, Any]:
+        rows = jax.random.randint(jax.random.fold_in(keys[2], count), (_BATCH,), 0, len(inputs))
+        gradient = jax.grad(lambda net: jnp.sum((_layers(net, inputs[rows]) - targets[rows]) ** 2))
+        update, moments = optax.scale_by_adam().update(gradient(state[0]), state[1])
+        length = (rate * (1 - count / steps)).astype(inputs.dtype)
+        return jax.tree.map(lambda x, change: x - length * change, state[0], update), moments
+
+    network, _ = lax.fori_loop(0, steps, step, (network, optax.scale_by_adam().init(network)))
+    return network | {"encoder": matmul(whiten, network["encoder"])}

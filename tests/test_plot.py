@@ -1,0 +1,50 @@
+"""The pictures hold the data that they are given."""
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_array_equal
+
+from itl_jax import plot
+from itl_jax.tuning import History
+
+IMAGES = np.random.default_rng(0).random((3, 4, 5))
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label).get_xydata()
+
+
+def test_code_marks_both_supports(ax):
+    assert plot.code([0, 2, 0, -1], [3, 0, 0, -1], ax=ax) is ax
+    assert_array_equal(line(ax, "found"), [[1, 2], [3, -1]])
+    assert_array_equal(line(ax, "true"), [[0, 3], [3, -1]])
+    with pytest.raises(ValueError, match="one row"):
+        plot.code(np.eye(3), ax=ax)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_restoration_takes_one_axes_or_three(count):
+    axes = plot.restoration(*IMAGES.reshape(3, -1), shape=(4, 5), ax=Figure().subplots(1, count))
+    assert_array_equal([panel.images[0].get_array() for panel in axes], IMAGES)
+
+
+def test_restoration_is_not_blinded_by_an_outlier_and_asks_for_a_shape(ax):
+    images = IMAGES.copy()
+    images[0, 0, 0] = 1e6
+    assert plot.restoration(*images, ax=ax)[0].images[0].get_clim()[1] <= 1
+    with pytest.raises(ValueError, match="shape"):
+        plot.restoration(*IMAGES.reshape(3, -1), ax=ax)
+
+
+def test_history_makes_its_own_axes_and_skips_nan():
+    matplotlib.use("agg")
+    ax = plot.history(History(loss=np.array([3, np.nan, 1, 2]), params={}))
+    assert_array_equal(line(ax, "best so far")[:, 1], [3, 3, 1, 1])
+    matplotlib.pyplot.close(ax.figure)
