@@ -16,7 +16,7 @@ from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.problem import Atoms, Found, Method, Row, norm
-from itl_jax.pursuit.selection import on_target
+from itl_jax.pursuit.selection import correlation_score, on_target
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp import omp
 
@@ -33,6 +33,8 @@ def _layers(network: Network, inputs: Float[Array, "*batch m"]) -> Float[Array, 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     tiny = jnp.finfo(row.signal.dtype).tiny
     sizes = jnp.abs(_layers(atoms.learnt, row.signal / (norm(row.signal) + tiny))) + tiny
+    # The network names atoms even for a signal that none of them can fit.
+    sizes *= correlation_score(atoms, row)(row.signal).max() > 0
     return plain_greedy(atoms, row, sparsity, on_target(lambda _: sizes))
 
 
