@@ -1,10 +1,11 @@
 PYTHON ?= python3
 SIZE ?= quick
 VENV ?= .venv
+OLDEST_JAX := $(shell sed -n 's/.*"jax>=\(.*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo paper test benchmark lint
+.PHONY: demo paper test benchmark lint notebooks test-install test-oldest test-newest
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
@@ -24,7 +25,29 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=300 colab/*.ipynb
+
+# The git URL installs the last commit, not the working tree.
+test-install: $(READY)
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$scratch" .; \
+	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; \
+	for source in *.whl "git+file://$(CURDIR)"; do \
+	  venv/bin/python -m pip install --quiet --disable-pip-version-check "$$source"; \
+	  venv/bin/python "$(CURDIR)/tests/check_install.py" "$(CURDIR)/README.md"; \
+	  venv/bin/python -m pip uninstall --quiet --yes itl_jax; \
+	done
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+
+test-newest:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set PYTHON to 3.12 or later.")'
+	rm -f .venv-newest/.installed
+	$(MAKE) test VENV=.venv-newest PINS="--upgrade jax jaxlib"
+
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint,notebooks]" $(PINS)
 	touch $@

@@ -8,6 +8,7 @@ from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_los
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.cosamp import cosamp
+from itl_jax.solvers.custom import custom_omp
 from itl_jax.solvers.gomp import gomp
 from itl_jax.solvers.lomp import lomp, train_lomp
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
@@ -26,6 +27,7 @@ __all__ = [
     "cmp",
     "correntropy",
     "cosamp",
+    "custom_omp",
     "datasets",
     "encode",
     "gaussian_kernel",

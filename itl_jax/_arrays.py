@@ -51,7 +51,7 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
         raise ValueError(f"`{name}` must be finite and {bound}, but got {array[~valid][0]}.")
 
 
-def check_shapes(dictionary: Array, signal: Array) -> None:
+def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
     """Raises `ValueError` unless `dictionary` is `(m, N)` and `signal` is `(m,)` or `(n, m)`."""
     if dictionary.ndim != 2 or dictionary.size == 0:
         raise ValueError(

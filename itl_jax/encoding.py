@@ -153,7 +153,8 @@ def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: 
 
 def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
     """Real numbers and arrays are traced, so that a second call with others compiles nothing."""
-    traced, static = {}, []
+    traced: dict[str, Any] = {}
+    static = []
     for name, value in sorted(options.items()):
         if name in REAL_KEYWORDS and value is not None:
             check_positive(name, value, allow_zero=name in MAY_BE_ZERO)

@@ -111,7 +111,7 @@ def tune(
             update, state = jax.device_get(propose(here, state, data))
             there = evaluate({name: here.position[name] + length * update[name] for name in start})
             yield there
-            if _is_sound(there) and there.loss <= here.loss:
+            if _is_finite(there) and there.loss <= here.loss:
                 here, length = there, min(1.0, 1.5 * length)
             else:
                 state, length = transform.init(here.position), length / 2
@@ -141,7 +141,7 @@ def _explore(
     jumps = itertools.cycle(itertools.product((math.log(2), -math.log(2)), first.position))
     while len(tried) < exploring:
         record, idle = tried[-1].loss, 0
-        budget = exploring - len(tried) if _is_sound(tried[-1]) else 0
+        budget = exploring - len(tried) if _is_finite(tried[-1]) else 0
         for point in itertools.islice(descend(tried[-1]), budget):
             tried.append(point)
             gained = point.loss < record - _PROGRESS * abs(record)
@@ -162,10 +162,10 @@ def _checked_start(params: Any) -> dict[str, np.ndarray]:
     return {name: np.asarray(as_real(name, value)) for name, value in params.items()}
 
 
-def _is_sound(point: _Point) -> bool:
-    return all(np.isfinite(x).all() for x in jax.tree.leaves(point))
+def _is_finite(tree: Any) -> bool:
+    return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
 
 
 def _best(points: list[_Point]) -> _Point:
-    usable = (p for p in points if all(np.isfinite(x).all() for x in (p.loss, *p.params.values())))
+    usable = (point for point in points if _is_finite((point.loss, point.params)))
     return min(usable, key=lambda point: point.loss)

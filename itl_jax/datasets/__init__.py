@@ -1,5 +1,6 @@
 """Faces, synthetic problems, and the paper's ways of splitting and corrupting them."""
 
+from itl_jax.datasets.image_folder import load_image_folder
 from itl_jax.datasets.image_set import ImageSet
 from itl_jax.datasets.noise import NOISES, add_noise, add_outliers
 from itl_jax.datasets.occlusion import occlude
@@ -13,6 +14,7 @@ __all__ = [
     "SparseProblem",
     "add_noise",
     "add_outliers",
+    "load_image_folder",
     "load_yale_b",
     "occlude",
     "sparse_problem",

@@ -16,8 +16,10 @@ from itl_jax.datasets._files import File
 from itl_jax.datasets._resize import resize
 
 # Lossless formats come first, because the first of several copies of an image is read.
-SUFFIXES = (".pgm", ".ppm", ".png", ".bmp", ".jpg", ".jpeg")
-_FORMATS = ("PPM", "PNG", "BMP", "JPEG")
+SUFFIXES = (".pgm", ".ppm", ".png", ".bmp", ".tif", ".tiff", ".gif", ".webp", ".jpg", ".jpeg")
+_FORMATS = ("PPM", "PNG", "BMP", "TIFF", "GIF", "WEBP", "JPEG")
+
+_ORIENTATION = 0x0112
 
 MAX_FILE_BYTES = 128 * 2**20
 MAX_SIDE = 8192
@@ -33,17 +35,18 @@ def read_images(
     """Reads one or more files as grey images on [0, 1], resized to `shape` if it is given."""
     # Headers come first, so that what must be refused is refused before any decoding.
     sizes = [_read_size(file) for file in files]
-    _check_total(sum(h * w for h, w in sizes), f"The images from {files[0].path} on", "fewer")
+    check_total(sum(h * w for h, w in sizes), f"The images from {files[0].path} on", "fewer")
     if shape is None:
         shape = _common_size(files, sizes)
-    _check_total(len(files) * shape[0] * shape[1], f"Images of `shape` {shape}", "smaller")
+    check_total(len(files) * shape[0] * shape[1], f"Images of `shape` {shape}", "smaller")
     images = np.empty((len(files), *shape), np.float32)
     for index, file in enumerate(files):
         images[index] = resize(_read_grey(file), shape)
     return images
 
 
-def _check_total(pixels: int, subject: str, cure: str) -> None:
+def check_total(pixels: int, subject: str, cure: str) -> None:
+    """Refuses more pixels than any real data set has."""
     if pixels > MAX_TOTAL_PIXELS:
         raise ValueError(
             f"{subject} hold {pixels:,} pixels in all, above the limit of "
@@ -81,7 +84,7 @@ def _open_image(stream: IO[bytes]) -> Any:
     except pillow.DecompressionBombError as error:
         raise ValueError(too_large) from error
     except pillow.UnidentifiedImageError as error:
-        raise ValueError("it is not a PGM, PPM, PNG, BMP or JPEG image") from error
+        raise ValueError("it is not a PGM, PPM, PNG, BMP, TIFF, GIF, WebP or JPEG image") from error
     if max(image.size) > MAX_SIDE:
         raise ValueError(too_large)
     return image
@@ -90,7 +93,11 @@ def _open_image(stream: IO[bytes]) -> Any:
 def _read_size(file: File) -> tuple[int, int]:
     with _naming(file), file.open() as stream:
         image = _open_image(stream)
-        return image.height, image.width
+        # A PNG's `getexif` would decode it, and a TIFF's size is upright already.
+        header = require("PIL.Image", "files").Exif()
+        header.load(image.info.get("exif", b""))
+        sideways = header.get(_ORIENTATION) in (5, 6, 7, 8)
+        return (image.width, image.height) if sideways else (image.height, image.width)
 
 
 def _read_grey(file: File) -> Float32[np.ndarray, "h w"]:
@@ -100,9 +107,9 @@ def _read_grey(file: File) -> Float32[np.ndarray, "h w"]:
         if len(content) > MAX_FILE_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES:,} bytes")
         image = _open_image(io.BytesIO(content))
-        image.load()
-        if image.mode == "F":
-            raise ValueError("its floating-point pixels have no known white level")
+        image = require("PIL.ImageOps", "files").exif_transpose(image)
+        if image.mode == "F" or (image.mode == "I" and image.getextrema()[1] > 65535):
+            raise ValueError("its floating-point or 32-bit pixels have no known white level")
         if image.mode.startswith("I"):
             # Pillow stretches deep PGMs to 16 bits, and converting them to "L" would clip.
             return np.asarray(image, np.float32) / 65535

@@ -15,9 +15,11 @@ class ImageSet:
       labels: The class of each image, consecutive from 0.
       azimuth: The light's azimuth in degrees, or `None` where it is unknown.
       elevation: The light's elevation in degrees, or `None` where it is unknown.
+      class_names: The name of each label, or `None` where classes have none.
     """
 
     images: Float32[np.ndarray, "n h w"]
     labels: Int[np.ndarray, " n"]
     azimuth: Int[np.ndarray, " n"] | None = None
     elevation: Int[np.ndarray, " n"] | None = None
+    class_names: tuple[str, ...] | None = None

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from itl_jax.datasets import _matlab
 from itl_jax.datasets._checks import check_pair
 from itl_jax.datasets._decode import SUFFIXES, read_images
 from itl_jax.datasets._files import File, existing_path, list_files
@@ -18,11 +19,13 @@ _FACE_STEM = re.compile(r"yaleB(\d\d)_P00A([+-]\d{3})E([+-]\d\d)(?:\.pgm)?", re.
 def load_yale_b(path: str | os.PathLike[str], *, shape: tuple[int, int] | None = None) -> ImageSet:
     """Reads your copy of the cropped Extended Yale Face Database B.
 
-    Faces are recognised by names such as `yaleB01_P00A-035E+15.pgm`, in any case, and also as
-    PNG, JPEG, BMP or PPM. All other files are skipped. Nothing is downloaded or extracted.
+    Faces are recognised by names such as `yaleB01_P00A-035E+15.pgm`, in any case, and also in
+    other common formats. All other files are skipped. Nothing is downloaded or extracted.
 
     Args:
-      path: The database's folder, a folder above it, or a zip of either.
+      path: The database's folder, a folder above it, a zip of either, or one of the files
+        `YaleB_32x32.mat` and `YaleBCrop025.mat`. These keep their own order, and do not tell the
+        light's direction.
       shape: The (height, width) to resize to, by area averaging. `None` keeps the files' size.
 
     Returns:
@@ -42,6 +45,8 @@ def load_yale_b(path: str | os.PathLike[str], *, shape: tuple[int, int] | None =
     if shape is not None:
         shape = check_pair("shape", shape)
     path = existing_path(path)
+    if path.suffix.lower() == ".mat" and path.is_file():
+        return _matlab.read_faces(path, shape)
     with list_files(path) as files:
         faces = _find_faces(files)
         if not faces:

@@ -15,7 +15,8 @@ from itl_jax.pursuit.reweighting import error_at, quasi_newton, reweight
 from itl_jax.pursuit.selection import Selection
 
 
-def _width(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
+def kernel_sigma(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
+    """The caller's `sigma`, or else `sigma_scale` times equation 26."""
     if "sigma" in row.params:
         return row.params["sigma"]
     return row.params["sigma_scale"] * rule_width(row, error)
@@ -27,16 +28,24 @@ def half_square(error: Float[Array, "*k m"], sigma: Float[Array, ""]) -> Float[A
 
 
 def _weigh(row: Row, error: Array) -> Array:
-    u = half_square(error, _width(row, error))
+    u = half_square(error, kernel_sigma(row, error))
     return row.observed(nok_shape(u, row.params["p"], row.params["weight_floor"]))
 
 
 def _report(row: Row, error: Array) -> tuple[Array, Array]:
-    sigma = _width(row, error)
+    sigma = kernel_sigma(row, error)
     return row.observed(jnp.exp(-half_square(error, sigma))), sigma
 
 
 NOK_LOSS = Loss(_weigh, _report)
+
+
+def weighted_fit(loss: Loss, row: Row, span: Span, error: Float[Array, " m"]) -> Fit:
+    """The residual of equation 29 and the stopping test, for a reweighted fit with this error."""
+    trust, _ = loss.report(row, error)
+    within_tol = matmul(trust, error**2) < row.params["tol"] ** 2 * matmul(trust, row.signal**2)
+    exact = norm(span.residual) <= exact_level(norm(row.signal), coefficients(span))
+    return Fit(jnp.sqrt(loss.weigh(row, error)) * error, norm(error), exact | within_tol)
 
 
 def _is_steady(row: Row, span: Span, size: Array) -> Array:
@@ -44,7 +53,7 @@ def _is_steady(row: Row, span: Span, size: Array) -> Array:
 
     That takes a smooth loss, a wide kernel and many entries for each atom.
     """
-    wide = _width(row, span.residual) >= 0.9 * rule_width(row, span.residual)
+    wide = kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)
     smooth = (row.params["p"] >= 1.4) & (row.params["p"] <= 2.5)
     return wide & smooth & (row.n_observed() >= 16 * size)
 
@@ -65,11 +74,7 @@ def _refit(
     slow = reweight(span, weigh, tol, ~fast.converged * budget, steady=steady)
     shift = jnp.where(fast.converged, fast.shift, slow.shift)
     error = error_at(span, shift)
-    trust, _ = _report(row, error)
-    allowed = row.params["tol"] ** 2 * matmul(trust, row.signal**2)
-    target = jnp.sqrt(weigh(error)) * error  # equation 29
-    exact = norm(span.residual) <= exact_level(norm(row.signal), coefficients(span))
-    return Fit(target, norm(error), exact | (matmul(trust, error**2) < allowed), (shift, inverse))
+    return weighted_fit(NOK_LOSS, row, span, error)._replace(memory=(shift, inverse))
 
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:

@@ -1,0 +1,113 @@
+"""The greedy loop with a selection rule or a loss of the caller's own."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from itl_jax._arrays import matmul, safe_norm
+from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.least_squares import Span
+from itl_jax.pursuit.loop import Fit, greedy, signal_space
+from itl_jax.pursuit.nok import kernel_sigma, weighted_fit
+from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row
+from itl_jax.pursuit.reweighting import error_at, reweight
+from itl_jax.pursuit.selection import Selector, normalized_correlation, on_target
+from itl_jax.solution import Solution
+
+Select = Callable[[Float[Array, "m atoms"], Float[Array, " m"], dict[str, Array]], Array]
+Weight = Callable[[Float[Array, " m"], dict[str, Array]], Array]
+
+
+def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
+    unit = row.observed(atoms.unit)
+    if row.mask is not None:
+        lengths = safe_norm(unit)[:, None]
+        unit /= jnp.where(lengths > 0, lengths, 1)
+
+    def score(residual: Array) -> Array:
+        scores = _checked("select", select(unit.T, residual, row.params), atoms.lengths)
+        return jnp.where(jnp.isnan(scores), 0, scores)
+
+    return on_target(score)
+
+
+def _checked(name: str, result: Any, like: Array) -> Array:
+    if jnp.shape(result) != like.shape:
+        raise ValueError(f"`{name}` must return shape {like.shape}, but gave {jnp.shape(result)}.")
+    return jnp.asarray(result, like.dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _method(select: Select | None, weight: Weight | None, max_reweights: int) -> Method:
+    def gamma(row: Row, z: Array) -> Array:
+        return jnp.ones_like(z) if weight is None else _checked("weight", weight(z, row.params), z)
+
+    def weigh(row: Row, error: Array) -> Array:
+        return row.observed(gamma(row, error / kernel_sigma(row, error)))
+
+    def report(row: Row, error: Array) -> tuple[Array, Array]:
+        trust = weigh(row, error) / gamma(row, jnp.zeros_like(error))
+        return jnp.minimum(trust, 1), kernel_sigma(row, error)
+
+    loss = Loss(weigh, report)
+
+    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        def fit(span: Span, steps: Any) -> Any:
+            return reweight(span, functools.partial(weigh, row), row.params["reweight_tol"], steps)
+
+        def refit(span: Span, memory: None, size: Array) -> Fit:
+            shift = fit(span, (size > 0) * max_reweights).shift
+            return weighted_fit(loss, row, span, error_at(span, shift))
+
+        rule = normalized_correlation if select is None else functools.partial(_selector, select)
+        space, tol = signal_space(atoms, row), row.params["tol"]
+        found, span = greedy(space, sparsity, tol, rule(atoms, row), refit)
+        last = fit(span, max_reweights)
+        values = matmul(span.coordinates + last.shift, span.mixing)
+        return found._replace(values=values, converged=last.converged)
+
+    return Method(search, loss)
+
+
+def custom_omp(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    select: Select | None = None,
+    weight: Weight | None = None,
+    sigma_scale: ArrayLike = 1.0,
+    max_reweights: int = 50,
+    reweight_tol: ArrayLike = 1e-4,
+    **params: ArrayLike,
+) -> Solution:
+    """Algorithm 2 with your own parts, which get batches, masks, checks and derivatives for free.
+
+    Write both functions for one signal, and define them once: a new function compiles anew. With
+    neither, this is `omp`. `inok_omp` describes the other arguments.
+
+    Args:
+        select: `select(atoms, residual, params)` scores the N unit atoms, given as `(m, N)`,
+            against the residual √γ·e of a signal scaled to a peak of 1. The highest positive score
+            wins. Masked entries are 0 in both.
+        weight: `weight(z, params)` gives γ = ρ'(z)/z for a loss ρ, at the errors z = e/σ. It must
+            be finite, non-negative, and positive at 0. The solution's `weights` are γ(z)/γ(0), but
+            at most 1.
+        **params: positive scalars that both functions find in `params`. They are traced, so
+            `vmap` and `grad` work on them. One called `sigma` fixes the width.
+
+    Examples:
+        >>> def cauchy(z, params):
+        ...     return 1 / (1 + (z / params["c"]) ** 2)
+        >>> print(custom_omp([[1]] * 12, [2] * 11 + [100], 1, weight=cauchy, c=0.01).coef.round(2))
+        [2.]
+    """
+    method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
+    params |= {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
+    return solve(method, dictionary, signal, sparsity, mask, learnt=None, **params)

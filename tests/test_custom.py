@@ -1,0 +1,65 @@
+"""`custom_omp` rebuilds the built-in solvers from a few lines, derivatives included."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import itl_jax as itl
+from tests.solvers import (
+    DICTIONARY,
+    MASKS,
+    MIXED_SIGNALS,
+    SIGNALS,
+    SPARSITY,
+    assert_same,
+    row,
+    solve,
+)
+
+pytestmark = pytest.mark.xdist_group("cmp")
+
+
+def correlation(atoms, residual, params):
+    return jnp.abs(residual @ atoms)
+
+
+def gaussian(z, params):
+    return jnp.exp(-((z / params["c"]) ** 2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("parts", "name", "options"),
+    [
+        ({}, "omp", {}),
+        (
+            {"select": correlation, "weight": gaussian, "c": 2.0},
+            "inok_omp",
+            {"p": 2, "sigma_scale": 2},
+        ),
+    ],
+)
+def test_it_equals_a_built_in_solver(parts, name, options):
+    ours = solve("custom_omp", MIXED_SIGNALS, mask=MASKS, **parts)
+    expected = solve(name, MIXED_SIGNALS, mask=MASKS, **options)
+    assert_allclose(ours.values, expected.values, rtol=1e-3, atol=1e-3)
+    assert_allclose(ours.weights[0], expected.weights[0], atol=0.01)
+    if not parts:
+        assert_same(row(ours, 0), row(expected, 0))
+
+
+def test_the_gradient_in_a_parameter_of_ones_own():
+    def ours(c):
+        return itl.custom_omp(DICTIONARY, SIGNALS, SPARSITY, weight=gaussian, c=c).values.sum()
+
+    def theirs(c):
+        return itl.cmp(DICTIONARY, SIGNALS, SPARSITY, sigma_scale=c).values.sum()
+
+    assert_allclose(jax.grad(ours)(2.0), jax.grad(theirs)(2.0), rtol=0.02)
+
+
+@pytest.mark.parametrize("part", ["select", "weight"])
+def test_a_part_with_the_wrong_shape_is_named(part):
+    with pytest.raises(ValueError, match=part):
+        itl.custom_omp(DICTIONARY, SIGNALS, SPARSITY, **{part: lambda *_: np.ones(3)})

@@ -1,0 +1,72 @@
+"""The scikit-learn estimators."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_digits
+from sklearn.linear_model import OrthogonalMatchingPursuit
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import itl_jax as itl
+from itl_jax.sklearn import RobustOMP, SparseRepresentationClassifier
+
+pytestmark = pytest.mark.xdist_group("sklearn")
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(120, 30)) + 5
+COEF = np.zeros(30)
+COEF[[3, 11, 20]] = 2, -3, 1.5
+Y = X @ COEF + 0.05 * RNG.normal(size=120)
+
+
+@pytest.mark.parametrize("estimator", [RobustOMP(), SparseRepresentationClassifier()], ids=repr)
+def test_check_estimator(estimator):
+    results = check_estimator(estimator, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_on_clean_data_it_stands_in_for_scikit_learns(fit_intercept):
+    options = {"n_nonzero_coefs": 3, "fit_intercept": fit_intercept}
+    features, targets = X - 5, np.column_stack([Y, -Y]) - [2.5, -2.5]
+    ours, theirs = (
+        kind(**options).fit(features, targets) for kind in (RobustOMP, OrthogonalMatchingPursuit)
+    )
+    assert_allclose(ours.coef_, theirs.coef_, atol=5e-3)
+    assert_allclose(ours.intercept_, theirs.intercept_, atol=5e-3)
+    assert ours.predict(features).shape == ours.weights_.shape == targets.shape
+
+
+@pytest.mark.parametrize("intercept", [0.0, 7.0, 1e7])
+def test_outliers_on_one_side_move_neither_coefficients_nor_intercept(intercept):
+    y = Y + intercept + np.where(np.arange(120) < 24, 1e3, 0)
+    model = pickle.loads(pickle.dumps(RobustOMP(n_nonzero_coefs=3).fit(X, y)))
+    assert_allclose(model.coef_, COEF, atol=0.02)
+    assert abs(model.intercept_ - intercept) < 0.15
+    assert model.weights_[:24].max() < 0.01 < model.weights_[24:].min()
+
+
+def test_a_grid_search_over_a_pipeline_finds_the_sparsity():
+    pipeline = make_pipeline(StandardScaler(), RobustOMP())
+    search = GridSearchCV(pipeline, {"robustomp__n_nonzero_coefs": [1, 3]}, cv=3).fit(X, Y)
+    assert search.best_params_ == {"robustomp__n_nonzero_coefs": 3}
+
+
+def test_the_classifier_takes_strings_and_pickles():
+    digits, numbers = load_digits(return_X_y=True)
+    names = np.array(list("abcdefghij"))[numbers]
+    search = GridSearchCV(
+        SparseRepresentationClassifier(solver=itl.omp), {"rule": ["l2", "nok"]}, cv=2
+    )
+    model = pickle.loads(pickle.dumps(search.fit(digits[:500], names[:500]).best_estimator_))
+    assert model.score(digits[500:600], names[500:600]) > 0.85
+    assert_array_equal(model.predict(np.zeros((100, 64))), "d")
+
+
+def test_too_many_coefficients_are_refused():
+    with pytest.raises(ValueError, match="n_nonzero_coefs.*31.*30"):
+        RobustOMP(n_nonzero_coefs=31).fit(X, Y)
