@@ -8,6 +8,7 @@ from experiments.runs import Run, from_command_line
 WITHOUT_FACES = (
     "table1_time",
     "table2_noises",
+    "table2_readings",
     "figure1_outliers",
     "figure2_order",
     "figures356_one_image",

@@ -9,7 +9,7 @@ import re
 import shutil
 from pathlib import Path
 
-from experiments import paper
+from experiments import demo, paper
 from experiments.runs import OUTPUT, Run
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -34,6 +34,8 @@ def main() -> None:
     PUBLISHED.folder.mkdir(exist_ok=True)
     for path in (OUTPUT / "full").glob("*.*"):
         shutil.copy(path, PUBLISHED.folder)
+    if demo.FIGURE.exists():
+        shutil.copy(demo.FIGURE, DOCS)
     for page, text in updated_pages().items():
         page.write_text(text, "utf-8")
 

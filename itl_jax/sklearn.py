@@ -68,9 +68,9 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.n_nonzero_coefs, X.shape[1] // 10, X.shape[1], "features"
         )
         fits = [self._fit_target(X, target) for target in np.float64(y).reshape(len(X), -1).T]
-        columns: list[np.ndarray] = [np.array(column) for column in zip(*fits, strict=True)]
-        coef, intercept, weights = columns
-        self.coef_, self.intercept_ = (coef[0], intercept[0]) if y.ndim == 1 else (coef, intercept)
+        coef, intercept, weights = map(np.array, zip(*fits, strict=True))
+        self.coef_: np.ndarray = coef[0] if y.ndim == 1 else coef
+        self.intercept_: Any = intercept[0] if y.ndim == 1 else intercept
         self.weights_ = weights.T.reshape(y.shape)
         self.n_iter_ = np.count_nonzero(self.coef_, axis=-1)
         return self

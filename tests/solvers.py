@@ -54,7 +54,8 @@ def each_solver(*, unless=(), among=None, taking=None):
         and (taking is None or takes(name, taking))
     ]
     # One worker takes all of a solver's tests, so that they share its compilations.
-    groups = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    workers = {name: "cmp" if name == "kns_omp" else name for name in names}
+    groups = [pytest.param(name, marks=pytest.mark.xdist_group(workers[name])) for name in names]
     return pytest.mark.parametrize("name", groups)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax import export
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -50,7 +51,7 @@ def test_it_and_its_gradient_lower_for_accelerators(name, monkeypatch):
         return solver(dictionary, signals, SPARSITY, mask=MASKS[0]).coef.sum()
 
     program = jax.jit(jax.value_and_grad(loss, (0, 1)))
-    exported = jax.export.export(program, platforms=("tpu", "cuda"))(DICTIONARY, MIXED_SIGNALS[:3])
+    exported = export.export(program, platforms=("tpu", "cuda"))(DICTIONARY, MIXED_SIGNALS[:3])
     text = exported.mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
