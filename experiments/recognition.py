@@ -8,7 +8,7 @@ from experiments import inputs
 from experiments.methods import METHODS, STAND_INS, accuracy, compared, describe, footnoted
 from experiments.runs import Run, grid, markdown, panels
 
-ORDERS = [1.4, 1.55, 1.7, 2.0]
+ORDERS = [1.4, 1.7, 2.0]
 
 
 def measure(
@@ -42,7 +42,7 @@ def collect(run: Run, name: str, *, orders: bool, **settings: Any) -> pd.DataFra
         cells += grid(**settings, method="INOK-OMP", p=run.pick([2.0], ORDERS, ORDERS))
     for cell in cells:
         slow = METHODS[cell["method"]].thinning
-        cell["every"] = run.pick(400, max(slow, 24), slow * (2 if cell["height"] > 48 else 1))
+        cell["every"] = run.pick(400, max(slow, 24), min(slow * (cell["height"] // 24), 48))
     return run.collect(name, measure, describe(cells), family="recognition")
 
 
