@@ -4,7 +4,6 @@ Everyone gets the same float32 batch and unit atoms, and all set-up is timed.
 """
 
 import math
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -76,10 +75,7 @@ def race(solver: Any, job: Job, rivals: dict[str, peers.Peer], rounds: int) -> l
         step = NUMPY_SAMPLE if peer is peers.numpy_reading else 1
         sample = (atoms, signals[::step], sparsity)
         calls[name], threads = peers.at_its_best(peer, *sample)
-        tracemalloc.start()
-        theirs = calls[name]()
-        notes[name] = {"threads": threads, "their_mb": tracemalloc.get_traced_memory()[1] / 1e6}
-        tracemalloc.stop()
+        theirs, notes[name] = calls[name](), {"threads": threads}
         if solver is not itl.robust_omp:
             notes[name] |= agreement(sample, codes[::step], theirs)
             if abs(notes[name]["residual_ratio"] - 1) > (0.25 if peer is peers.spams else 0.01):

@@ -65,16 +65,20 @@ def at_its_best(
         atoms = np.asfortranarray(atoms)
     controller = ThreadpoolController()
 
-    def call(threads: int) -> Any:
+    def call(rows: np.ndarray, threads: int) -> Any:
         with controller.limit(limits=threads):
-            return peer(atoms, signals, sparsity, threads)
+            return peer(atoms, rows, sparsity, threads)
 
     def time_with(threads: int) -> float:
-        first = seconds(lambda: call(threads))
-        return first if first > 1 else min(seconds(lambda: call(threads)) for _ in range(3))
+        # The first signals are enough to choose by.
+        trial = functools.partial(
+            call, signals[: 4000 if peer is not numpy_reading else 16], threads
+        )
+        first = seconds(trial)
+        return first if first > 1 else min(seconds(trial) for _ in range(3))
 
     best = min({1, os.cpu_count() or 1}, key=time_with)
-    return functools.partial(call, best), best
+    return functools.partial(call, signals, best), best
 
 
 @functools.cache

@@ -117,7 +117,14 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
             choices=Widths(*shares)._asdict(),
         )
 
-    return Method(search, Loss(weigh, lambda row, e: (weigh(row, e), _last_widths(row).entry)))
+    def report(row: Row, error: Array) -> tuple[Array, Array]:
+        weights = weigh(row, error)
+        if shape is not None:
+            # Every pixel has some error nearby, so without this none would be fully trusted.
+            weights /= jnp.maximum(jnp.max(weights), 1e-6)
+        return weights, _last_widths(row).entry
+
+    return Method(search, Loss(weigh, report))
 
 
 def _size(row: Row) -> Array:
