@@ -4,6 +4,7 @@ A generated table stands between `<!-- table: NAME -->` and `<!-- end -->`. Subf
 copied: that is where pictures of faces go.
 """
 
+import contextlib
 import importlib
 import re
 import shutil
@@ -23,7 +24,9 @@ def updated_pages() -> dict[Path, str]:
     """Each page, with its tables generated from the published CSV files."""
     tables = {}
     for name in SOURCES:
-        tables |= importlib.import_module(f"experiments.{name}").tables(PUBLISHED)
+        # A page that asks for a table without results still fails, below.
+        with contextlib.suppress(FileNotFoundError):
+            tables |= importlib.import_module(f"experiments.{name}").tables(PUBLISHED)
     return {
         page: TABLE.sub(lambda m: f"{m[1]}{tables[m[2]]}\n{m[3]}", page.read_text("utf-8"))
         for page in sorted(DOCS.glob("*.md"))
