@@ -5,7 +5,7 @@ OLDEST_JAX := $(shell sed -n 's/.*"jax>=\(.*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo paper test benchmark lint notebooks test-install test-oldest test-newest
+.PHONY: demo paper test test-slow benchmark lint notebooks test-install test-oldest test-newest
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
@@ -14,7 +14,10 @@ paper: $(READY)
 	$(BIN)/python -m experiments.paper --size $(SIZE)
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
 
 benchmark: $(READY)
 	-$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[benchmark]"
@@ -40,12 +43,12 @@ test-install: $(READY)
 	done
 
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+	$(MAKE) test test-slow VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
 
 test-newest:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set PYTHON to 3.12 or later.")'
 	rm -f .venv-newest/.installed
-	$(MAKE) test VENV=.venv-newest PINS="--upgrade jax jaxlib"
+	$(MAKE) test test-slow VENV=.venv-newest PINS="--upgrade jax jaxlib"
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,6 @@
 """The methods that the experiments compare. A line in `METHODS` adds one to every table."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +48,7 @@ METHODS = {
     "GOMP": Method(itl.gomp),
     "CoSaMP": Method(itl.cosamp, thinning=6),
     "CMP": Method(itl.cmp, "nok", p=2.0, thinning=6),
-    "LOMP†": Method(itl.lomp, train=functools.partial(itl.train_lomp, hidden=400, steps=300)),
+    "LOMP†": Method(itl.lomp, train=itl.train_lomp),
     "A*OMP†": Method(itl.astar_omp, thinning=24),
     "MMP†": Method(itl.mmp, thinning=24),
     "KNS-OMP": Method(itl.kns_omp, "nok", thinning=6),

@@ -1,6 +1,5 @@
 """Which other readings of the noises come closer to the printed Table 2, with unit-norm atoms."""
 
-
 import jax
 import numpy as np
 

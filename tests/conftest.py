@@ -39,3 +39,17 @@ def x64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", before)
+
+
+def pytest_collection_modifyitems(items):
+    """Marks what `make test` leaves to `make test-slow`, to stay under ten minutes.
+
+    That is the experiments, and the tests that compile a new program for each solver, for all but
+    three solvers that between them use every shared part.
+    """
+    costly = ("test_contract_transforms", "test_derivatives", "test_devices", "test_fast_paths")
+    for item in items:
+        solver = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+        other_solver = solver not in (None, "omp", "inok_omp", "robust_omp")
+        if item.path.stem == "test_experiments" or (other_solver and item.path.stem in costly):
+            item.add_marker(pytest.mark.slow)

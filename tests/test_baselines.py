@@ -146,6 +146,12 @@ def test_lomp_learns_and_its_network_can_be_stored(tmp_path):
     assert error(500).mean() < 0.3 * error(0).mean()
 
 
+def test_lomp_learns_from_a_few_long_signals():
+    network = itl.train_lomp(jax.random.key(0), DICTIONARY, DICTIONARY.T[:5], 1)
+    solution = itl.lomp(DICTIONARY, DICTIONARY.T[:5], SPARSITY, network=network)
+    assert_array_equal(solution.support[:, 0], np.arange(5))
+
+
 @pytest.mark.xdist_group("lomp")
 def test_lomp_refuses_a_wrong_network():
     network = {"encoder": np.ones((M, N)), "threshold": np.ones(N), "decoder": np.ones((N, N))}

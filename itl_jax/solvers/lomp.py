@@ -112,6 +112,16 @@ def train_lomp(
     )
 
 
+def _principal_axes(inputs: Float[Array, "n m"]) -> tuple[Array, Array]:
+    """The singular values and right singular vectors."""
+    if inputs.shape[1] <= 8 * len(inputs):
+        return jnp.linalg.svd(inputs, full_matrices=False)[1:]
+    # For a few long signals, such as full-size images, this takes seconds instead of minutes.
+    squares, left = jnp.linalg.eigh(matmul(inputs, inputs.T))
+    spreads = jnp.sqrt(jnp.maximum(squares, 1e-6 * squares[-1]) + 1e-30)
+    return spreads, matmul(left.T, inputs) / spreads[:, None]
+
+
 @partial(jax.jit, static_argnames="hidden")
 def _train(
     key: Array, signals: Array, codes: Array, rate: float, steps: int, hidden: int
@@ -120,7 +130,7 @@ def _train(
     usable = (sizes > 0) & jnp.isfinite(codes).all(axis=1, keepdims=True)
     inputs, targets = (jnp.where(usable, x / sizes, 0) for x in (signals, codes))
     # Whitening, folded into the encoder at the end, lets Adam learn from signals that look alike.
-    _, spreads, directions = jnp.linalg.svd(inputs, full_matrices=False)
+    spreads, directions = _principal_axes(inputs)
     squares = spreads**2 / len(inputs)
     whiten = directions.T * lax.rsqrt(len(squares) * (squares + 0.01 * squares.mean()) + 1e-30)
     inputs = matmul(inputs, whiten)
