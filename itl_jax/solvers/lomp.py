@@ -115,7 +115,8 @@ def train_lomp(
 def _principal_axes(inputs: Float[Array, "n m"]) -> tuple[Array, Array]:
     """The singular values and right singular vectors."""
     if inputs.shape[1] <= 8 * len(inputs):
-        return jnp.linalg.svd(inputs, full_matrices=False)[1:]
+        _, spreads, directions = jnp.linalg.svd(inputs, full_matrices=False)
+        return spreads, directions
     # For a few long signals, such as full-size images, this takes seconds instead of minutes.
     squares, left = jnp.linalg.eigh(matmul(inputs, inputs.T))
     spreads = jnp.sqrt(jnp.maximum(squares, 1e-6 * squares[-1]) + 1e-30)
