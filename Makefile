@@ -38,7 +38,7 @@ test-install: $(READY)
 	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; \
 	for source in *.whl "git+file://$(CURDIR)"; do \
 	  venv/bin/python -m pip install --quiet --disable-pip-version-check "$$source"; \
-	  venv/bin/python "$(CURDIR)/tests/check_install.py" "$(CURDIR)/README.md"; \
+	  venv/bin/python -I "$(CURDIR)/tests/check_install.py" "$(CURDIR)/README.md"; \
 	  venv/bin/python -m pip uninstall --quiet --yes itl_jax; \
 	done
 
