@@ -76,9 +76,24 @@ def test_the_gram_path_equals_scikit_learn_and_survives_nearly_parallel_atoms():
         assert_allclose(residual, signal - atoms @ np.linalg.lstsq(atoms, signal)[0], atol=1e-3)
 
 
-def test_the_gram_path_runs_inside_shard_map():
-    coded = itl.encode(itl.omp, DICTIONARY, MANY, SPARSITY, devices=jax.devices()[:1])
-    assert_allclose(coded.coef, solve("omp", MANY).coef, atol=1e-6)
+@each_solver(among={"astar_omp", "mmp"})
+def test_a_tree_search_by_gram_matrix_equals_the_plain_one(name):
+    # Rows that are fitted closely send their block back to the plain products.
+    rough = SIGNALS + np.float32(0.05) * unit_atoms(6, M, len(SIGNALS)).T
+    filler = MANY[:200] + np.float32(0.05) * unit_atoms(7, M, 200).T
+    signals = np.vstack([rough, filler, filler, MIXED_SIGNALS])
+    assert (N, N) in shapes_in(lambda a, b: get_solver(name)(a, b, SPARSITY), DICTIONARY, signals)
+    batch = solve(name, signals)
+    for start, expected in ((0, solve(name, rough)), (-5, solve(name, MIXED_SIGNALS))):
+        for index in range(5):
+            assert_allclose(batch.coef[start + index], expected.coef[index], rtol=1e-4, atol=1e-5)
+
+
+@each_solver(among={"omp", "mmp"})
+def test_the_gram_path_runs_inside_shard_map(name):
+    signals = MANY if name == "omp" else MANY[:410]
+    coded = itl.encode(get_solver(name), DICTIONARY, signals, SPARSITY, devices=jax.devices()[:1])
+    assert_allclose(coded.coef, solve(name, signals).coef, atol=1e-6)
 
 
 def test_the_symmetric_product_is_the_whole_gram_matrix():

@@ -15,7 +15,7 @@ from itl_jax.pursuit.batching import any_row, choose
 from itl_jax.pursuit.least_squares import Direction, Span, exact_level
 from itl_jax.pursuit.loop import Fit, Space, greedy
 from itl_jax.pursuit.problem import Atoms, Found, Row, gather_loosely, norm, rounding, subtract_rows
-from itl_jax.pursuit.selection import on_target, sweep
+from itl_jax.pursuit.selection import above_rounding, on_target, sweep
 from itl_jax.solution import Status
 
 _MOST_BYTES = 1 << 30
@@ -25,11 +25,14 @@ _LEAST_WORK = 1e8
 _VECTOR_COST = 5
 
 
-def add_gram(atoms: Atoms, rows: Row, sparsity: int) -> Atoms:
-    """Adds the Gram matrix where it pays and fits. Under a mask each row would need its own."""
+def add_gram(atoms: Atoms, rows: Row, sparsity: int, paths: int = 1) -> Atoms:
+    """Adds the Gram matrix where it pays and fits, for a search of about so many `paths`.
+
+    Under a mask each row would need its own.
+    """
     (n_atoms, m), n = atoms.unit.shape, len(rows.signal)
-    plain = n * sparsity * m * (n_atoms + 4 * _VECTOR_COST * sparsity)
-    by_gram = n_atoms * (m * (n_atoms + n) + n * _VECTOR_COST * sparsity**2)
+    plain = n * paths * sparsity * m * (n_atoms + 4 * _VECTOR_COST * sparsity)
+    by_gram = n_atoms * (m * (n_atoms + n) + n * paths * _VECTOR_COST * sparsity**2)
     fits = n_atoms**2 * atoms.unit.dtype.itemsize <= _MOST_BYTES
     if rows.mask is None and fits and plain > max(by_gram, _LEAST_WORK):
         return atoms._replace(gram=_symmetric_product(atoms.unit))
@@ -55,7 +58,7 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
         surely_enough = explained >= (1 - tol**2 + 8 * rounding(size)) * size**2
         return Fit(span.residual, size, surely_enough)
 
-    selector = on_target(lambda c: jnp.where(jnp.abs(c) > rounding(size) * size, jnp.abs(c), 0))
+    selector = on_target(lambda correlations: above_rounding(correlations, 2 * size))
     space = Space(sweep(atoms, row.signal), size, split)
     found, span = greedy(space, sparsity, tol, selector, refit)
 

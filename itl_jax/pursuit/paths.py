@@ -1,6 +1,7 @@
 """The nodes of a search over supports. A node holds nothing of the signal's length."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from itl_jax._arrays import matmul
+from itl_jax.pursuit.batching import any_row
 from itl_jax.pursuit.least_squares import Span, exact_level
 from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm, rounding
-from itl_jax.pursuit.selection import Selector, best_index, correlation_score, set_scores
+from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm, rounding, subtract_rows
+from itl_jax.pursuit.selection import (
+    Selector,
+    above_rounding,
+    best_index,
+    correlation_score,
+    set_scores,
+    sweep,
+)
+
+# With the Gram matrix a path's norm comes from subtracting squares. Below this share of the
+# signal's, too few of its digits are left, and the residual itself is formed.
+_LEAST_TRUSTED = 0.02
 
 
 class Path(NamedTuple):
@@ -46,52 +59,99 @@ def without(paths: Path, unwanted: Bool[Array, " paths"]) -> Path:
     return paths._replace(norm=jnp.where(unwanted, jnp.inf, paths.norm))
 
 
+class _Candidates(NamedTuple):
+    """The best atoms to extend a path with, their inner products, and its residual's norm."""
+
+    index: Int32[Array, " branches"]
+    with_support: Float[Array, "branches sparsity"]
+    with_itself: Float[Array, " branches"]
+    with_residual: Float[Array, " branches"]
+    left: Float[Array, ""]
+
+
 def expander(atoms: Atoms, row: Row) -> Callable[..., tuple[Path, Bool[Array, ""]]]:
     """Returns `expand(path, branches)`: its best children, and whether it is complete already."""
-    score, size = correlation_score(atoms, row), norm(row.signal)
+    score, size, gram = correlation_score(atoms, row), norm(row.signal), atoms.gram
+    first_correlations = sweep(atoms, row.signal)
+
+    def by_atoms(path: Path, values: Array, branches: int) -> _Candidates:
+        chosen = gather(atoms, row, path.support)
+        residual = row.signal - matmul(values, chosen)
+        index = _best_few(score(residual), path.support, branches)
+        new = gather(atoms, row, index)
+        products = matmul(new, chosen.T), jnp.sum(new**2, axis=1), matmul(new, residual)
+        return _Candidates(index, *products, norm(residual))
+
+    def by_gram(gram: Array, path: Path, values: Array, branches: int) -> _Candidates:
+        support = jnp.maximum(path.support, 0)
+        correlations = subtract_rows(first_correlations, values, gram[support])
+        index = _best_few(above_rounding(correlations, size), path.support, branches)
+        with_support = jnp.where(path.support >= 0, gram[index[:, None], support], 0)
+        with_itself = (index >= 0).astype(size.dtype)
+        return _Candidates(index, with_support, with_itself, correlations[index], path.norm)
 
     def expand(path: Path, branches: int) -> tuple[Path, Array]:
-        chosen, values = gather(atoms, row, path.support), matmul(path.coordinates, path.mixing)
-        residual = row.signal - matmul(values, chosen)
-        left, length = norm(residual), jnp.sum(path.support >= 0)
-        here = jnp.arange(len(values)) == length
+        values = matmul(path.coordinates, path.mixing)
+        plain = partial(by_atoms, path, values, branches)
+        if gram is None:
+            best = plain()
+        else:
+            doubtful = any_row(path.norm < _LEAST_TRUSTED * (size + norm(values)))
+            best = lax.cond(doubtful, plain, partial(by_gram, gram, path, values, branches))
         enough = jnp.maximum(row.params["tol"] * size, 4 * exact_level(size, values))
-
-        def next_best(scores: Array, _: None) -> tuple[Array, Array]:
-            index, best = best_index(scores)
-            return jnp.where(jnp.arange(len(scores)) == index, 0, scores), jnp.where(
-                best > 0, index, -1
-            )
-
-        def child(index: Array) -> Path:
-            atom = gather(atoms, row, index)
-            overlap = matmul(path.mixing, matmul(chosen, atom))
-            square = matmul(atom, atom) - matmul(overlap, overlap)
-            useful = jnp.isfinite(path.norm) & (square > 4 * rounding(size) * matmul(atom, atom))
-            factor = jnp.where(useful, lax.rsqrt(square), 0)
-            coordinate = matmul(atom, residual) * factor
-            mixture = jnp.where(here, 1, -matmul(overlap, path.mixing)) * factor
-            return Path(
-                jnp.where(here, index, path.support),
-                jnp.where(here[:, None], mixture, path.mixing),
-                jnp.where(here, coordinate, path.coordinates),
-                jnp.where(useful, jnp.sqrt(jnp.maximum(left**2 - coordinate**2, 0)), jnp.inf),
-                path.key + _scramble(index),
-            )
-
-        scores = set_scores(score(residual), path.support, 0)
-        _, indices = lax.scan(next_best, scores, length=branches)
-        return jax.vmap(child)(indices), (left <= enough) | ~here.any()
+        children = jax.vmap(partial(_child, path, best.left))(*best[:-1])
+        return children, (best.left <= enough) | (path.support[-1] >= 0)
 
     return expand
+
+
+def _best_few(scores: Array, support: Array, count: int) -> Int32[Array, " count"]:
+    """The atoms outside `support` with the highest positive scores, padded with -1."""
+
+    def next_best(scores: Array, _: None) -> tuple[Array, Array]:
+        index, best = best_index(scores)
+        others = jnp.where(jnp.arange(len(scores)) == index, 0, scores)
+        return others, jnp.where(best > 0, index, -1)
+
+    return lax.scan(next_best, set_scores(scores, support, 0), length=count)[1]
+
+
+def _child(
+    path: Path,
+    left: Array,
+    index: Array,
+    with_support: Array,
+    with_itself: Array,
+    with_residual: Array,
+) -> Path:
+    here = jnp.arange(len(path.support)) == jnp.sum(path.support >= 0)
+    overlap = matmul(path.mixing, with_support)
+    square = with_itself - matmul(overlap, overlap)
+    useful = jnp.isfinite(path.norm) & (square > 4 * rounding(left) * with_itself)
+    factor = jnp.where(useful, lax.rsqrt(square), 0)
+    coordinate = with_residual * factor
+    mixture = jnp.where(here, 1, -matmul(overlap, path.mixing)) * factor
+    return Path(
+        jnp.where(here, index, path.support),
+        jnp.where(here[:, None], mixture, path.mixing),
+        jnp.where(here, coordinate, path.coordinates),
+        jnp.where(useful, jnp.sqrt(jnp.maximum(left**2 - coordinate**2, 0)), jnp.inf),
+        path.key + _scramble(index),
+    )
 
 
 def follow(atoms: Atoms, row: Row, path: Path) -> Found:
     """Runs the greedy loop along `path` for an accurate fit, and on as OMP if it ends too soon."""
     correlations = correlation_score(atoms, row)
 
+    def no_scores(target: Array) -> Array:
+        # Inside `shard_map`, both branches must vary over the devices.
+        return jnp.full(len(atoms.unit), 0 * target[0])
+
     def score(target: Array, span: Span, slot: Array, memory: None) -> tuple[Array, None]:
-        return set_scores(correlations(target), path.support[slot], jnp.inf), None
+        ended = any_row(path.support[slot] < 0)
+        scores = lax.cond(ended, correlations, no_scores, target)
+        return set_scores(scores, path.support[slot], jnp.inf), None
 
     return plain_greedy(atoms, row, len(path.support), Selector(score))
 

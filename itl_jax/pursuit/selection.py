@@ -35,7 +35,7 @@ def correlation_score(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, 
     factors: Array | float = 1.0
     if row.mask is not None:
         factors = _inverse_root(square_norms(atoms, row.mask.astype(row.signal.dtype)))
-    return lambda r: _above_rounding(sweep(atoms, r) * factors, r)
+    return lambda r: above_rounding(sweep(atoms, r) * factors, norm(r))
 
 
 def normalized_correlation(atoms: Atoms, row: Row) -> Selector:
@@ -45,7 +45,7 @@ def normalized_correlation(atoms: Atoms, row: Row) -> Selector:
 
 def inner_product(atoms: Atoms, row: Row) -> Selector:
     """|aᵀr| in the caller's dictionary (equation 2), which prefers long atoms."""
-    return on_target(lambda r: _above_rounding(sweep(atoms, r), r) * atoms.lengths)
+    return on_target(lambda r: above_rounding(sweep(atoms, r), norm(r)) * atoms.lengths)
 
 
 def largest_gain(atoms: Atoms, gain: Float[Array, " m"]) -> Selector:
@@ -62,8 +62,8 @@ def largest_gain(atoms: Atoms, gain: Float[Array, " m"]) -> Selector:
         swept = sweep(atoms, gain * jnp.where(first, target, span.basis[slot - 1])) * factors
         correlations = jnp.where(first, swept, correlations - span.coordinates[slot - 1] * swept)
         outside = jnp.where(first, 1, outside - swept**2)
-        scores = _above_rounding(correlations, target) * lax.rsqrt(jnp.maximum(outside, 0) + _RIDGE)
-        return scores, (correlations, outside)
+        sizes = above_rounding(correlations, norm(target))
+        return sizes * lax.rsqrt(jnp.maximum(outside, 0) + _RIDGE), (correlations, outside)
 
     return Selector(score, (factors, factors))
 
@@ -93,9 +93,10 @@ def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
     return len(scores) - jnp.max(jnp.where(scores == best, countdown, 0)).astype(jnp.int32), best
 
 
-def _above_rounding(correlations: Array, residual: Array) -> Array:
+def above_rounding(correlations: Array, size: Array) -> Array:
+    """The sizes of `correlations`, or 0 where rounding a vector of norm `size` explains them."""
     sizes = jnp.abs(correlations)
-    return jnp.where(sizes > rounding(residual) / 2 * norm(residual), sizes, 0)
+    return jnp.where(sizes > rounding(size) / 2 * size, sizes, 0)
 
 
 def _inverse_root(squares: Array) -> Array:

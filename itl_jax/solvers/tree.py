@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from itl_jax.pursuit.batching import choose, repeat
+from itl_jax.pursuit.batching import any_row, choose, repeat
 from itl_jax.pursuit.driver import solve
+from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.paths import Path, expander, follow, root_path, take, without
@@ -35,7 +36,7 @@ def _best_first(initial_paths: int, branches: int, max_paths: int, max_expansion
             return lax.scan(admit_one, pool, children)[0]
 
         def step(state: Any) -> Any:
-            count, pool, seen, _, _ = state
+            count, pool, seen, answer, done = state
             place = jnp.argmin(costs(pool))
             best = take(pool, place)
             children, complete = expand(best, branches)
@@ -43,7 +44,9 @@ def _best_first(initial_paths: int, branches: int, max_paths: int, max_expansion
             children = without(children, (children.key[:, None] == seen).any(axis=1))
             seen = lax.dynamic_update_slice(seen, children.key, (count * branches,))
             pool = admit(without(pool, jnp.arange(max_paths) == place), children)
-            return count + 1, pool, seen, best, complete | barren | jnp.isinf(pool.norm).all()
+            # A finished row searches on with its block, but keeps its answer.
+            finished = done | complete | barren | jnp.isinf(pool.norm).all()
+            return count + 1, pool, seen, choose(done, answer, best), finished
 
         root = root_path(row, sparsity)
         first, _ = expand(root, min(initial_paths, max_paths))
@@ -51,10 +54,12 @@ def _best_first(initial_paths: int, branches: int, max_paths: int, max_expansion
         pool = without(take(first, places % len(first.norm)), places >= len(first.norm))
         seen = jnp.zeros(max_expansions * branches, jnp.uint32)
         start = (jnp.int32(0), pool, seen, root, jnp.isinf(first.norm).all())
-        end = repeat(lambda s: ~s[4] & (s[0] < max_expansions), step, start, row.signal)
+        end = repeat(lambda s: any_row(~s[4]) & (s[0] < max_expansions), step, start, row.signal)
         return follow(atoms, row, end[3])._replace(converged=end[4])
 
-    return Method(search, SQUARED_LOSS, spans=2)
+    return Method(
+        search, SQUARED_LOSS, functools.partial(add_gram, paths=initial_paths * branches), spans=2
+    )
 
 
 @functools.cache
@@ -77,7 +82,9 @@ def _breadth_first(branches: int, max_paths: int) -> Method:
         end = repeat(lambda s: ~s[2] & (s[0] < sparsity), step, start, row.signal)
         return follow(atoms, row, take(end[1], 0))
 
-    return Method(search, SQUARED_LOSS, spans=max_paths)
+    return Method(
+        search, SQUARED_LOSS, functools.partial(add_gram, paths=max_paths), spans=max_paths
+    )
 
 
 def astar_omp(
