@@ -84,10 +84,12 @@ def train_lomp(
     sparsity: int,
     *,
     hidden: int | None = None,
-    steps: int = 500,
-    learning_rate: float = 1e-2,
+    steps: int = 200,
+    learning_rate: float = 1e-3,
 ) -> Network:
     """Trains a network with one hidden layer to give OMP's codes of `signals`.
+
+    It starts from the ridge regression of those codes on the signals, which Adam then refines.
 
     Args:
         key: for the first weights and the batches.
@@ -123,6 +125,17 @@ def _principal_axes(inputs: Float[Array, "n m"]) -> tuple[Array, Array]:
     return spreads, matmul(left.T, inputs) / spreads[:, None]
 
 
+def _start(key: Array, linear: Float[Array, "inputs atoms"], hidden: int) -> Network:
+    """A network near the map `linear`. From a random start Adam only memorises a few signals."""
+    n_atoms, dtype = linear.shape[1], linear.dtype
+    decoder = jnp.eye(hidden, n_atoms, dtype=dtype)
+    if hidden < n_atoms:
+        decoder = jnp.linalg.eigh(matmul(linear.T, linear))[1][:, -hidden:].T
+    noise = 1e-3 * jax.random.normal(key, (len(linear), hidden), dtype)
+    encoder = matmul(linear, decoder.T) + noise
+    return {"encoder": encoder, "threshold": jnp.full(hidden, 0.01, dtype), "decoder": decoder}
+
+
 @partial(jax.jit, static_argnames="hidden")
 def _train(
     key: Array, signals: Array, codes: Array, rate: float, steps: int, hidden: int
@@ -135,15 +148,13 @@ def _train(
     squares = spreads**2 / len(inputs)
     whiten = directions.T * lax.rsqrt(len(squares) * (squares + 0.01 * squares.mean()) + 1e-30)
     inputs = matmul(inputs, whiten)
-    keys = jax.random.split(key, 3)
-    network = {
-        "encoder": jax.random.normal(keys[0], (len(squares), hidden), inputs.dtype) / 10,
-        "threshold": jnp.full(hidden, 0.01, inputs.dtype),
-        "decoder": jax.random.normal(keys[1], (hidden, codes.shape[1]), inputs.dtype) / hidden,
-    }
+    keys = jax.random.split(key)
+    # On whitened inputs, this product is the ridge regression of the codes on the signals.
+    ridge = matmul(inputs.T, targets) * (len(squares) / len(inputs))
+    network = _start(keys[0], jnp.where(steps > 0, ridge, 0), hidden)
 
     def step(count: Array, state: tuple[Network, Any]) -> tuple[Network, Any]:
-        rows = jax.random.randint(jax.random.fold_in(keys[2], count), (_BATCH,), 0, len(inputs))
+        rows = jax.random.randint(jax.random.fold_in(keys[1], count), (_BATCH,), 0, len(inputs))
         gradient = jax.grad(lambda net: jnp.sum((_layers(net, inputs[rows]) - targets[rows]) ** 2))
         update, moments = optax.scale_by_adam().update(gradient(state[0]), state[1])
         length = (rate * (1 - count / steps)).astype(inputs.dtype)
