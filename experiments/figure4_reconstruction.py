@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from experiments import blocks, inputs
-from experiments.methods import METHODS, STAND_INS, compared, describe, footnoted
+from experiments.methods import METHODS, compared, describe, footnoted, save_with_legend
 from experiments.runs import Run, from_command_line, grid, markdown, panels
 
 
@@ -48,19 +48,18 @@ def tables(run: Run) -> dict[str, str]:
 
 def main(run: Run) -> None:
     common = {"height": run.pick(16, 24, 192), "seed": 0, "occluder": inputs.occluder()[1]}
-    rows = run.collect("figure4", measure, describe(grid(method=compared(run), each=1, **common)))
+    cells = grid(method=compared(run), each=run.pick(1, 1, 4), **common)
+    rows = run.collect("figure4", measure, describe(cells))
     figure, axes = panels(2, 1, (11, 3.2))
     for ax, (kind, lines) in zip(axes, rows.groupby("block", sort=False), strict=True):
         for method, line in lines.groupby("method", sort=False):
             ax.plot(line.person, line.error, ".-", linewidth=0.8, label=method)
         ax.set(
-            title=f"{kind} block, {rows.each.min()} face of each person",
+            title=f"{kind} block, mean of {rows.each.min()} for each person",
             xlabel="person",
             ylabel="error",
         )
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper")
-    figure.supxlabel(STAND_INS, fontsize="small")
-    run.save(figure, "figure4")
+    save_with_legend(run, figure, "figure4")
 
 
 if __name__ == "__main__":

@@ -56,12 +56,14 @@ class Job:
     true_labels: Int[np.ndarray, " n"]
     shape: tuple[int, int]
 
+    def select(self, rows: slice | np.ndarray) -> "Job":
+        """The same job on some of its signals."""
+        per_signal = ("signals", "clean", "occluded", "true_labels")
+        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in per_signal})
+
     def every(self, step: int) -> "Job":
         """The same job on every `step`-th signal, which still covers all classes evenly."""
-        per_signal = ("signals", "clean", "occluded", "true_labels")
-        return dataclasses.replace(
-            self, **{name: getattr(self, name)[::step] for name in per_signal}
-        )
+        return self.select(slice(None, None, step))
 
 
 def photograph(name: str) -> Float32[np.ndarray, "h w"]:

@@ -3,10 +3,12 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import itl_jax as itl
 from experiments.inputs import Job
@@ -31,29 +33,36 @@ class Method:
     thinning: int = 1
     train: Callable[..., Any] | None = None
 
+    def trained(self, dictionary: Any, examples: Any, sparsity: int) -> Callable[..., itl.Solution]:
+        """The solver, with whatever it has to learn from `examples`."""
+        if self.train is None:
+            return self.solver
+        network = self.train(jax.random.key(0), dictionary, examples, sparsity)
+        return partial(self.solver, network=network)
+
     def solve(
         self, dictionary: Any, signals: Any, sparsity: int, *, examples: Any = None, **options: Any
     ) -> itl.Solution:
         """Calls the solver. Only those that take `shape` get it. A learner needs `examples`."""
         if "shape" not in inspect.signature(self.solver).parameters:
             options.pop("shape", None)
-        if self.train is not None:
-            options["network"] = self.train(jax.random.key(0), dictionary, examples, sparsity)
-        return self.solver(dictionary, signals, sparsity, **options)
+        return self.trained(dictionary, examples, sparsity)(
+            dictionary, signals, sparsity, **options
+        )
 
 
 # A dagger marks a stand-in for a method whose published form is not openly described.
 METHODS = {
     "OMP": Method(itl.omp),
     "GOMP": Method(itl.gomp),
-    "CoSaMP": Method(itl.cosamp, thinning=6),
-    "CMP": Method(itl.cmp, "nok", p=2.0, thinning=6),
+    "CoSaMP": Method(itl.cosamp, thinning=3),
+    "CMP": Method(itl.cmp, "nok", p=2.0, thinning=3),
     "LOMP†": Method(itl.lomp, train=itl.train_lomp),
-    "A*OMP†": Method(itl.astar_omp, thinning=24),
-    "MMP†": Method(itl.mmp, thinning=24),
-    "KNS-OMP": Method(itl.kns_omp, "nok", thinning=6),
-    "INOK-OMP": Method(itl.inok_omp, "nok", thinning=6),
-    "robust_omp": Method(itl.robust_omp, "weighted", thinning=6),
+    "A*OMP†": Method(itl.astar_omp, thinning=3),
+    "MMP†": Method(itl.mmp, thinning=3),
+    "KNS-OMP": Method(itl.kns_omp, "nok", thinning=3),
+    "INOK-OMP": Method(itl.inok_omp, "nok", thinning=3),
+    "robust_omp": Method(itl.robust_omp, "weighted", thinning=3),
 }
 STAND_INS = (
     "† A*OMP and MMP are the plain algorithms, in place of the paper's NR-A*OMP and Acc-MMP. "
@@ -80,6 +89,14 @@ def accuracy(job: Job, solution: itl.Solution, **rule: Any) -> float:
 def footnoted(table: str) -> str:
     """A table of methods, with the note on stand-ins."""
     return table + "\n\n" + STAND_INS.replace("*", r"\*")
+
+
+def save_with_legend(run: Run, figure: Figure, name: str, title: str | None = None) -> None:
+    """Saves a figure of methods, with the legend of its first axes and the note on stand-ins."""
+    lines, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(lines, labels, loc="outside right upper", title=title)
+    figure.supxlabel(STAND_INS, fontsize="small")
+    run.save(figure, name)
 
 
 def _options(method: Method) -> str:

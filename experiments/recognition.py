@@ -1,14 +1,17 @@
 """The measurement behind Figures 7 and 8 and Table 3: recognising faces under the occluder."""
 
+import functools
 from typing import Any
 
 import pandas as pd
 
 from experiments import inputs
-from experiments.methods import METHODS, STAND_INS, accuracy, compared, describe, footnoted
+from experiments.methods import METHODS, accuracy, compared, describe, footnoted, save_with_legend
 from experiments.runs import Run, grid, markdown, panels
 
-ORDERS = [1.4, 1.7, 2.0]
+ORDERS = [1.4, 1.6, 1.8, 2.0]
+# Neighbouring cells differ only in the method.
+_face_job = functools.lru_cache(maxsize=1)(inputs.face_job)
 
 
 def measure(
@@ -24,7 +27,7 @@ def measure(
 ) -> dict[str, float]:
     """Accuracy on every `every`-th face of the test half. A `p` replaces the method's own."""
     shape = (height, height * 7 // 8)
-    job = inputs.face_job("halves", seed, fraction=percent / 100, shape=shape, per_class=per_class)
+    job = _face_job("halves", seed, fraction=percent / 100, shape=shape, per_class=per_class)
     job, chosen, order = job.every(every), METHODS[method], {} if p is None else {"p": p}
     solution = chosen.solve(
         job.dictionary, job.signals, sparsity, shape=shape, examples=job.dictionary.T, **order
@@ -42,8 +45,12 @@ def collect(run: Run, name: str, *, orders: bool, **settings: Any) -> pd.DataFra
         cells += grid(**settings, method="INOK-OMP", p=run.pick([2.0], ORDERS, ORDERS))
     for cell in cells:
         slow = METHODS[cell["method"]].thinning
-        cell["every"] = run.pick(400, max(slow, 24), min(slow * (cell["height"] // 24), 48))
+        cell["every"] = run.pick(400, 12, 2 * slow if slow > 1 and cell["height"] > 48 else slow)
     return run.collect(name, measure, describe(cells), family="recognition")
+
+
+def _counts(faces: pd.Series) -> str:
+    return " or ".join(map(str, faces.unique()))
 
 
 def draw(run: Run, name: str, axis: str, label: str) -> None:
@@ -53,29 +60,23 @@ def draw(run: Run, name: str, axis: str, label: str) -> None:
     for column, (sparsity, rows) in enumerate(by_sparsity):
         top, bottom = axes[column], axes[column + len(by_sparsity)]
         for method, line in rows[rows.p.isna()].groupby("method", sort=False):
-            counts = "/".join(map(str, line.faces.unique()))
-            top.plot(
-                line[axis].astype(str), line.accuracy, "o-", ms=3, label=f"{method} ({counts})"
-            )
+            legend = f"{method} ({_counts(line.faces)})"
+            top.plot(line[axis].astype(str), line.accuracy, "o-", ms=3, label=legend)
         for value, line in rows.dropna(subset="p").groupby(axis):
             bottom.plot(line.p, line.accuracy, "o-", ms=3, label=f"{value} ({line.faces.min()})")
         top.set(title=f"{sparsity} atoms", xlabel=label, ylabel="accuracy")
         bottom.set(xlabel="p of INOK-OMP", ylabel="accuracy")
     figure.legend(
-        *top.get_legend_handles_labels(), loc="outside right upper", title="method (faces)"
-    )
-    figure.legend(
         *bottom.get_legend_handles_labels(), loc="outside right lower", title=f"{label} (faces)"
     )
-    figure.supxlabel(STAND_INS, fontsize="small")
-    run.save(figure, name)
+    save_with_legend(run, figure, name, "method (faces)")
 
 
 def tables(run: Run, name: str, axis: str) -> dict[str, str]:
     """Accuracy along `axis` as a mean over the sparsities, for the methods and for the orders."""
     rows = run.read(name)
     methods = rows[rows.p.isna()].pivot_table("accuracy", "method", axis, sort=False)
-    methods["faces"] = rows.groupby("method").faces.agg(lambda n: " or ".join(map(str, n.unique())))
+    methods["faces"] = rows.groupby("method").faces.agg(_counts)
     orders = rows.pivot_table("accuracy", "p", axis)
     orders.index = orders.index.astype(str)
     return {name: footnoted(markdown(methods, "{:.3f}")), f"{name}_p": markdown(orders, "{:.3f}")}

@@ -5,8 +5,8 @@ from functools import partial
 import jax
 
 import itl_jax as itl
-from experiments.methods import METHODS, compared, describe, footnoted
-from experiments.runs import Run, from_command_line, grid, markdown
+from experiments.methods import METHODS, compared, describe, footnoted, save_with_legend
+from experiments.runs import Run, from_command_line, grid, markdown, panels
 from experiments.timing import interleaved
 
 BASE = {"m": 200, "N": 400, "L": 10}
@@ -16,12 +16,10 @@ def measure(method: str, m: int, N: int, L: int, signals: int, **_: str) -> dict
     """The time for each signal of a batch with t noise. Training and compiling are left out."""
     problem = itl.datasets.sparse_problem(jax.random.key(0), signals, shape=(m, N), sparsity=L)
     noisy = itl.datasets.add_noise(jax.random.key(1), problem.signals, "t")
-    chosen, learnt = METHODS[method], {}
-    if chosen.train:
-        learnt["network"] = chosen.train(jax.random.key(2), problem.dictionary, noisy, L)
-    call = partial(chosen.solver, problem.dictionary, noisy, L, **learnt)
+    solver = METHODS[method].trained(problem.dictionary, noisy, L)
+    call = partial(solver, problem.dictionary, noisy, L)
     jax.block_until_ready(call())
-    return {"us": 1e6 * interleaved({method: call}, 3)[method] / signals}
+    return {"us": 1e6 * interleaved({method: call}, 5)[method] / signals}
 
 
 def tables(run: Run) -> dict[str, str]:
@@ -31,11 +29,22 @@ def tables(run: Run) -> dict[str, str]:
 
 
 def main(run: Run) -> None:
-    changes = [{}, {"m": 800}, {"N": 1600}, {"L": 20}][: run.pick(1, 1, 4)]
-    common = {"method": compared(run), "signals": run.pick(2, 50, 100)}
-    cells = [cell for change in changes for cell in grid(**common, **BASE | change)]
-    run.collect("table1", measure, describe(cells))
+    factors = run.pick([], [], [2, 4])
+    sizes = [BASE] + [BASE | {name: k * BASE[name]} for name in BASE for k in factors]
+    common = {"method": compared(run), "signals": run.pick(2, 50, 200)}
+    cells = [cell for size in sizes for cell in grid(**common, **size)]
+    rows = run.collect("table1", measure, describe(cells))
     print(*tables(run).values())
+
+    figure, axes = panels(1, 3, (3.8, 3.8))
+    for ax, name in zip(axes, BASE, strict=True):
+        others = " and ".join(f"{other} == {BASE[other]}" for other in BASE if other != name)
+        for method, line in rows.query(others).groupby("method", sort=False):
+            ax.semilogy(line[name].astype(str), line.us, "o-", ms=3, label=method)
+        ax.set(
+            xlabel=name, ylabel="µs for each signal", ylim=(rows.us.min() / 2, rows.us.max() * 2)
+        )
+    save_with_legend(run, figure, "table1")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import numpy as np
 
 import itl_jax as itl
 from experiments import recovery
-from experiments.runs import Run, from_command_line, grid, markdown
+from experiments.runs import Run, from_command_line, markdown
 
 # The noise, its settings, and the keywords of `inok_omp`.
 READINGS: dict[str, tuple[str, dict[str, float], dict[str, float]]] = {
@@ -16,12 +16,15 @@ READINGS: dict[str, tuple[str, dict[str, float], dict[str, float]]] = {
     "10% missing, as documented": ("missing", {}, {}),
     "10% missing, p = 1, weight_floor = 1e-12": ("missing", {}, {"p": 1.0, "weight_floor": 1e-12}),
     "3% missing": ("missing", {"share": 0.03}, {}),
+    "chi2, as CMP": ("chi2", {}, {"p": 2.0}),
+    "chi2, as CMP with a kernel of exp(−e²/σ²)": ("chi2", {}, {"p": 2.0, "sigma_scale": 2**-0.5}),
+    "chi2, as CMP with a width of ‖e‖/√m": ("chi2", {}, {"p": 2.0, "sigma_scale": 2**0.5}),
     "gaussian, sigma_scale = 3": ("gaussian", {}, {"sigma_scale": 3.0}),
     "chi2, p = 0.8, sigma_scale = 2": ("chi2", {}, {"p": 0.8, "sigma_scale": 2.0}),
 }
 
 
-def measure(reading: str, trials: int, seed: int) -> dict[str, float]:
+def measure(reading: str, trials: int, seed: int, **_: str) -> dict[str, float]:
     """The recovery errors of OMP and INOK-OMP."""
     noise, settings, options = READINGS[reading]
     level = {name: value for name, value in settings.items() if name != "share"}
@@ -37,14 +40,15 @@ def measure(reading: str, trials: int, seed: int) -> dict[str, float]:
 
 
 def tables(run: Run) -> dict[str, str]:
-    rows = run.read("table2_readings").drop(columns=["trials", "seed"])
+    rows = run.read("table2_readings").drop(columns=["changes", "trials", "seed"])
     return {"table2_readings": markdown(rows.set_index("reading"))}
 
 
 def main(run: Run) -> None:
-    cells = grid(
-        reading=list(READINGS)[: run.pick(1, None, None)], trials=run.pick(2, 20, 100), seed=0
-    )
+    cells = [
+        {"reading": reading, "changes": str(changes), "trials": run.pick(2, 20, 100), "seed": 0}
+        for reading, changes in list(READINGS.items())[: run.pick(1, None, None)]
+    ]
     run.collect("table2_readings", measure, cells)
     print(*tables(run).values())
 

@@ -1,53 +1,111 @@
-"""Whether another reading of the paper closes the gap to its 0.945 in Table 3."""
+"""Whether other readings of the paper close the gaps to its Table 3, at 32 faces a person."""
 
+import dataclasses
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 import itl_jax as itl
 from experiments import inputs
-from experiments.methods import accuracy
+from experiments.methods import METHODS, accuracy, describe, footnoted
 from experiments.runs import Run, from_command_line, grid, markdown
+from experiments.table3_training import PRINTED
 
-# Keywords of the solver, and the few others that `measure` knows.
-READINGS: dict[str, dict[str, Any]] = {
-    "as documented": {},
-    "one reweighting for each atom, as Algorithm 2 lists it": {"max_reweights": 1},
-    "a width of ‖e‖/√m": {"sigma_scale": 2**0.5},
-    "a kernel of exp(−e²/σ²)": {"sigma_scale": 2**-0.5},
-    "classes compared under the weights": {"rule": "weighted"},
-    "an occluder half as large": {"fraction": 0.1},
-    "no occluder": {"fraction": 0.0},
+NARROW = {"sigma_scale": 2**-0.5}
+INOK, BOTH = ["INOK-OMP"], ["INOK-OMP", "OMP"]
+# The methods that a reading concerns, and keywords of the solver or of `_accuracy`.
+READINGS: dict[str, tuple[list[str], dict[str, Any]]] = {
+    "as documented": ([*BOTH, "GOMP", "CoSaMP", "LOMP†"], {}),
+    "one reweighting for each atom, as Algorithm 2 lists it": (INOK, {"max_reweights": 1}),
+    "a width of ‖e‖/√m": (INOK, {"sigma_scale": 2**0.5}),
+    "a kernel of exp(−e²/σ²)": (INOK, NARROW),
+    "classes compared under the weights": (INOK, {"rule": "weighted"}),
+    "17% occluded": (BOTH, {"fraction": 0.17}),
+    "17% occluded, and that kernel": (INOK, {"fraction": 0.17} | NARROW),
+    "no occluder": (BOTH, {"fraction": 0.0}),
+    "without the darkest tenth of the test faces": (BOTH, {"darkest": 0.1}),
+    "20 steps of two atoms": (["GOMP"], {"sparsity": 40}),
+    "no refit after pruning": (["CoSaMP"], {"refit": False}),
+    "the network memorises the faces that it codes": (["LOMP†"], {"memorise": True}),
 }
 
 
-def measure(reading: str, height: int, every: int, seed: int, **_: str) -> dict[str, float]:
-    """The accuracy of INOK-OMP and of OMP, whose printed 0.785 any new protocol must also give."""
-    options = dict(READINGS[reading])
-    fraction, rule = options.pop("fraction", 0.2), options.pop("rule", "nok")
-    job = inputs.face_job("halves", seed, fraction=fraction, shape=(height, height * 7 // 8))
+def measure(
+    reading: str, method: str, height: int, every: int, seed: int, **_: str
+) -> dict[str, float]:
+    """The accuracy of one method under one reading."""
+    shape = (height, height * 7 // 8)
+    options = {"fraction": 0.2, "darkest": 0.0} | READINGS[reading][1]
+    job = inputs.face_job("halves", seed, fraction=options.pop("fraction"), shape=shape)
     job = job.every(every)
-    return {
-        "INOK-OMP": accuracy(
-            job, itl.inok_omp(job.dictionary, job.signals, 20, **options), rule=rule
-        ),
-        "OMP": accuracy(job, itl.omp(job.dictionary, job.signals, 20)),
-        "faces": len(job.signals),
-    }
+    brightness = job.clean.mean(axis=1)
+    job = job.select(brightness >= np.quantile(brightness, options.pop("darkest")))
+    return {"faces": len(job.signals), "accuracy": _accuracy(job, method, **options)}
+
+
+def _accuracy(
+    job: inputs.Job,
+    method: str,
+    *,
+    sparsity: int = 20,
+    rule: str | None = None,
+    refit: bool = True,
+    memorise: bool = False,
+    **options: Any,
+) -> float:
+    chosen, examples = METHODS[method], job.dictionary.T
+    if memorise:
+        chosen = dataclasses.replace(chosen, train=partial(chosen.train, learning_rate=0.01))
+        examples = job.signals
+    if not refit:
+        chosen = dataclasses.replace(chosen, solver=_cosamp_without_refit)
+    solution = chosen.solve(job.dictionary, job.signals, sparsity, examples=examples, **options)
+    return accuracy(job, solution, rule=rule or chosen.rule)
+
+
+def _cosamp_without_refit(dictionary: Any, signals: Any, sparsity: int) -> itl.Solution:
+    """CoSaMP that keeps the merged fit's values, for ten steps. Only its code is meaningful."""
+    gram, supports, values = np.float64(dictionary.T @ dictionary), [], []
+    for correlations in signals @ dictionary:
+        support, kept = np.zeros(0, int), np.zeros(0)
+        for _ in range(10):
+            best = np.argsort(-np.abs(correlations - kept @ gram[support]))[: 2 * sparsity]
+            merged = np.union1d(support, best)
+            fit = np.linalg.solve(gram[np.ix_(merged, merged)], correlations[merged])
+            largest = np.argsort(-np.abs(fit))[:sparsity]
+            support, kept = merged[largest], fit[largest]
+        supports.append(support)
+        values.append(kept)
+    code = {"support": np.int32(supports), "values": np.float32(values)}
+    return dataclasses.replace(itl.omp(dictionary, signals, sparsity), **code)
 
 
 def tables(run: Run) -> dict[str, str]:
-    rows = run.read("table3_readings").set_index("reading")
-    return {"table3_readings": markdown(rows[["INOK-OMP", "OMP", "faces"]], "{:.3f}")}
+    rows = run.read("table3_readings")
+    table = rows.pivot_table("accuracy", "reading", "method", sort=False)
+    table.loc["printed"] = [PRINTED[method][-1] for method in table.columns]
+    table["faces in all"] = (
+        rows.groupby(["reading", "method"]).faces.sum().groupby("reading").min().astype(str)
+    )
+    return {"table3_readings": footnoted(markdown(table, "{:.3f}"))}
 
 
 def main(run: Run) -> None:
-    cells = grid(
-        reading=list(READINGS)[: run.pick(1, None, None)],
-        height=run.pick(16, 24, 48),
-        every=run.pick(400, 24, 3),
-        seed=0,
-        occluder=inputs.occluder()[1],
-    )
-    run.collect("table3_readings", measure, cells)
+    common = {
+        "seed": run.pick(0, 0, [0, 1, 2]),
+        "height": run.pick(16, 24, 48),
+        "every": run.pick(400, 12, 3),
+        "occluder": inputs.occluder()[1],
+    }
+    cells = [
+        cell
+        for reading, (methods, changes) in list(READINGS.items())[: run.pick(1, None, None)]
+        for cell in grid(
+            reading=reading, changes=str(changes), method=methods[: run.pick(1, 5, 5)], **common
+        )
+    ]
+    run.collect("table3_readings", measure, describe(cells))
     print(*tables(run).values())
 
 

@@ -34,7 +34,7 @@ def tables(run: Run) -> dict[str, str]:
 
 
 def main(run: Run) -> None:
-    counts, seeds = run.pick((20, 0), (20, [0, 1]), (PER_CLASS, [0, 1]))
+    counts, seeds = run.pick((20, 0), (20, [0, 1]), (PER_CLASS, list(range(10))))
     recognition.collect(run, "table3", orders=False, per_class=counts, seed=seeds)
     print(*tables(run).values())
 

@@ -62,7 +62,7 @@ def without(paths: Path, unwanted: Bool[Array, " paths"]) -> Path:
 class _Candidates(NamedTuple):
     """The best atoms to extend a path with, their inner products, and its residual's norm."""
 
-    index: Int32[Array, " branches"]
+    indices: Int32[Array, " branches"]
     with_support: Float[Array, "branches sparsity"]
     with_itself: Float[Array, " branches"]
     with_residual: Float[Array, " branches"]
