@@ -8,8 +8,9 @@ import numpy as np
 
 from experiments import inputs
 from experiments.methods import accuracy
+from experiments.reports import markdown
 from experiments.robustness import oracle_error, synthetic
-from experiments.runs import Run, from_command_line, grid, markdown
+from experiments.runs import Run, from_command_line, grid
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.problem import Atoms
 from itl_jax.pursuit.robust import SCHEDULE, Recipe, robust_method

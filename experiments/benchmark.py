@@ -14,7 +14,8 @@ import scipy.sparse
 
 import itl_jax as itl
 from experiments import inputs, patches, peers, scaling
-from experiments.runs import Run, from_command_line, markdown
+from experiments.reports import markdown
+from experiments.runs import Run, from_command_line
 from experiments.timing import compiled, interleaved, seconds
 from itl_jax.pursuit.robust import SCHEDULE
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.figure import Figure
 from skimage.metrics import peak_signal_noise_ratio
 
 from experiments import inputs, patches
 from experiments.methods import METHODS, accuracy
+from experiments.reports import panels
 
 SHOWN = {name: METHODS[name] for name in ("OMP", "INOK-OMP", "robust_omp")}
 SEED = 0
@@ -53,10 +53,10 @@ def restore(fraction: float, sparsity: int) -> dict[str, Picture]:
 
 def save(pictures: dict[str, Picture], path: Path) -> None:
     """Draws the pictures side by side."""
-    figure = Figure(figsize=(2.2 * len(pictures), 2.5), layout="constrained")
-    for index, (title, picture) in enumerate(pictures.items(), start=1):
-        axes = figure.add_subplot(1, len(pictures), index, title=title, xticks=[], yticks=[])
-        axes.imshow(picture, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    figure, axes = panels(1, len(pictures), (2.2, 2.5))
+    for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
+        ax.set(title=title, xticks=[], yticks=[])
+        ax.imshow(picture, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
     print(f"  Saved {path}")

@@ -8,7 +8,8 @@ import numpy as np
 import itl_jax as itl
 from experiments import recovery
 from experiments.methods import METHODS, STAND_INS, compared, describe, footnoted
-from experiments.runs import Run, from_command_line, grid, markdown, panels, read_array, write_array
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid, read_array, write_array
 from itl_jax import plot
 
 

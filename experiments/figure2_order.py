@@ -3,7 +3,8 @@
 import itl_jax as itl
 from experiments import recovery
 from experiments.methods import describe
-from experiments.runs import Run, from_command_line, grid, markdown, panels
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid
 
 
 def tables(run: Run) -> dict[str, str]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from experiments import blocks, inputs
 from experiments.methods import METHODS, compared, describe, footnoted, save_with_legend
-from experiments.runs import Run, from_command_line, grid, markdown, panels
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid
 
 
 def measure(method: str, height: int, each: int, seed: int, **_: str) -> list[dict[str, Any]]:

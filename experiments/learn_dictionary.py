@@ -13,7 +13,8 @@ import optax
 
 import itl_jax as itl
 from experiments import inputs, patches
-from experiments.runs import Run, from_command_line, grid, markdown, panels, read_array, write_array
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid, read_array, write_array
 
 N_ATOMS, SPARSITY, IMPULSES = 64, 4, 0.1
 

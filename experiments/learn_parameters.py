@@ -14,7 +14,8 @@ from matplotlib.ticker import NullFormatter
 
 import itl_jax as itl
 from experiments import inputs
-from experiments.runs import Run, from_command_line, grid, markdown, panels
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid
 
 START = {"p": 1.7, "sigma_scale": 1.0}
 P_RANGE, SCALE_RANGE = (0.5, 3.0), (0.5, 8.0)
@@ -83,8 +84,8 @@ def measure(
 def draw(run: Run) -> None:
     """The descents over the surface that the grid search measured."""
     cases = run.read("learn_parameters").groupby("case", sort=False)
-    figure, axes = panels(2, 4, (3.8, 3.2))
-    for ax, (case, rows) in zip(axes, cases, strict=False):
+    figure, axes = panels(2, 4, (3.8, 3.2), used=len(cases))
+    for ax, (case, rows) in zip(axes, cases, strict=True):
         surface = rows[rows.way == "grid"].pivot(index="sigma_scale", columns="p", values="loss")
         mesh = ax.contourf(surface.columns, surface.index, np.log10(surface), 14, cmap="Blues")
         figure.colorbar(mesh, format="%.1f", label="log10 of the training loss")
@@ -98,9 +99,7 @@ def draw(run: Run) -> None:
         ax.set(title=case, xlabel="p", ylabel="sigma_scale", xscale="log", yscale="log")
         ax.set_xticks([0.5, 1, 2, 3], ["0.5", "1", "2", "3"])
         ax.xaxis.set_minor_formatter(NullFormatter())
-    for ax in axes[len(cases) :]:
-        ax.axis("off")
-    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc=(0.84, 0.2))
     run.save(figure, "learn_parameters")
 
 

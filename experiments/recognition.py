@@ -7,7 +7,8 @@ import pandas as pd
 
 from experiments import inputs
 from experiments.methods import METHODS, accuracy, compared, describe, footnoted, save_with_legend
-from experiments.runs import Run, grid, markdown, panels
+from experiments.reports import markdown, panels
+from experiments.runs import Run, grid
 
 ORDERS = [1.4, 1.6, 1.8, 2.0]
 # Neighbouring cells differ only in the method.

@@ -9,7 +9,8 @@ from sklearn.metrics import roc_auc_score
 import itl_jax as itl
 from experiments import inputs
 from experiments.methods import METHODS, accuracy, describe
-from experiments.runs import Run, from_command_line, grid, markdown, panels
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid
 
 COMPARED = ["OMP", "CMP", "INOK-OMP", "robust_omp"]
 # Percent occluded and accuracy under Wright's protocol. docs/robust_omp.md gives the sources.

@@ -1,4 +1,4 @@
-"""What every experiment shares: its size, its saved cells, its CSV files and its figures."""
+"""A run of experiments: its size, its saved cells, and the files that take its results."""
 
 import argparse
 import dataclasses
@@ -83,15 +83,6 @@ def grid(**axes: Any) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*lists)]
 
 
-def panels(
-    rows: int, columns: int, size: tuple[float, float] = (4, 3.2), used: int | None = None
-) -> tuple[Figure, list]:
-    """A figure and the first `used` of its axes, row by row."""
-    figure = Figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
-    count = rows * columns if used is None else used
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-
-
 def write_array(array: Any, digits: int = 3) -> str:
     """An array as the text of one CSV field."""
     return " ".join(f"{value:.{digits}g}" for value in np.asarray(array, float).ravel())
@@ -100,21 +91,6 @@ def write_array(array: Any, digits: int = 3) -> str:
 def read_array(text: str) -> np.ndarray:
     """Undoes `write_array`, but for the shape."""
     return np.array(text.split(), float)
-
-
-def markdown(table: pd.DataFrame, form: str = "{:.3g}") -> str:
-    """`table` and its index as Markdown, with real numbers in the given format."""
-
-    def text(value: Any) -> str:
-        if pd.isna(value):
-            return ""
-        if not isinstance(value, float):
-            return str(value).replace("*", r"\*")
-        return f"{value:,.0f}" if 1e3 <= round(abs(value)) < 1e7 else form.format(value)
-
-    table = table.reset_index()
-    lines = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
-    return "\n".join(f"| {' | '.join(map(text, line))} |" for line in lines)
 
 
 def from_command_line(description: str | None) -> Run:

@@ -11,7 +11,8 @@ import numpy as np
 
 import itl_jax as itl
 from experiments import patches
-from experiments.runs import Run, markdown
+from experiments.reports import markdown
+from experiments.runs import Run
 from experiments.timing import compiled, interleaved, seconds
 
 

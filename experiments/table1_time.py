@@ -6,7 +6,8 @@ import jax
 
 import itl_jax as itl
 from experiments.methods import METHODS, compared, describe, footnoted, save_with_legend
-from experiments.runs import Run, from_command_line, grid, markdown, panels
+from experiments.reports import markdown, panels
+from experiments.runs import Run, from_command_line, grid
 from experiments.timing import interleaved
 
 BASE = {"m": 200, "N": 400, "L": 10}

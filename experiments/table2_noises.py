@@ -7,7 +7,8 @@ import pandas as pd
 import itl_jax as itl
 from experiments import recovery
 from experiments.methods import compared, describe, footnoted
-from experiments.runs import Run, from_command_line, grid, markdown
+from experiments.reports import markdown
+from experiments.runs import Run, from_command_line, grid
 
 # In the order of `itl.datasets.NOISES`.
 PRINTED = {

@@ -5,7 +5,8 @@ import numpy as np
 
 import itl_jax as itl
 from experiments import recovery
-from experiments.runs import Run, from_command_line, markdown
+from experiments.reports import markdown
+from experiments.runs import Run, from_command_line
 
 # The noise, its settings, and the keywords of `inok_omp`.
 READINGS: dict[str, tuple[str, dict[str, float], dict[str, float]]] = {

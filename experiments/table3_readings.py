@@ -9,7 +9,8 @@ import numpy as np
 import itl_jax as itl
 from experiments import inputs
 from experiments.methods import METHODS, accuracy, describe, footnoted
-from experiments.runs import Run, from_command_line, grid, markdown
+from experiments.reports import markdown
+from experiments.runs import Run, from_command_line, grid
 from experiments.table3_training import PRINTED
 
 NARROW = {"sigma_scale": 2**-0.5}

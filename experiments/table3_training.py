@@ -2,7 +2,8 @@
 
 from experiments import recognition
 from experiments.methods import footnoted
-from experiments.runs import Run, from_command_line, markdown
+from experiments.reports import markdown
+from experiments.runs import Run, from_command_line
 
 PRINTED = {
     "OMP": (0.7554, 0.7700, 0.7841, 0.7848),

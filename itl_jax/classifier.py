@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from itl_jax._arrays import check_shapes, common_floats, matmul, safe_norm
+from itl_jax._arguments import check_shapes, common_floats
+from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._sharding import shard_by_shard
 from itl_jax.measures import nok_rho
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps

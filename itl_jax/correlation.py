@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arrays import check_shapes, common_floats, matmul, safe_divide, safe_norm
+from itl_jax._arguments import check_shapes, common_floats
+from itl_jax._arithmetic import matmul, safe_divide, safe_norm
 from itl_jax.measures import log_peak, row_parameter
 
 

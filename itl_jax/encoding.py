@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 from tqdm import tqdm
 
-from itl_jax._arrays import as_real, check_positive, check_shapes
+from itl_jax._arguments import as_real, check_positive, check_shapes
 from itl_jax.pursuit.inputs import (
     MAY_BE_ZERO,
     REAL_KEYWORDS,

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arrays import as_real, check_positive, common_floats, safe_divide, safe_norm
+from itl_jax._arguments import as_real, check_positive, common_floats
+from itl_jax._arithmetic import safe_divide, safe_norm
 
 # The kernel is exactly 0 this many widths out, in every dtype.
 _FAR = 1e3

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from itl_jax._arrays import as_real, common_floats, matmul, safe_norm
+from itl_jax._arguments import as_real, common_floats
+from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
 from itl_jax.pursuit.inputs import check_mask
 from itl_jax.solution import Solution

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arrays import as_real, check_positive
+from itl_jax._arguments import as_real, check_positive
 from itl_jax.pursuit.inputs import check_count
 
 Params = dict[str, Float[Array, "..."]]

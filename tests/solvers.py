@@ -25,6 +25,7 @@ SOLVERS = [
     "astar_omp",
     "mmp",
     "lomp",
+    "custom_omp",
 ]
 
 # The only departures from the contract, and who may make them.

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from itl_jax._arrays import as_real, safe_norm
+from itl_jax._arguments import as_real
+from itl_jax._arithmetic import safe_norm
 from itl_jax.measures import (
     correntropy,
     gaussian_kernel,

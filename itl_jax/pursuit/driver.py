@@ -9,7 +9,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
-from itl_jax._arrays import check_shapes, common_floats, matmul
+from itl_jax._arguments import check_shapes, common_floats
+from itl_jax._arithmetic import matmul
 from itl_jax._sharding import shard_by_shard
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
 from itl_jax.pursuit.derivative import implicit_fit

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.batching import any_row, choose
 from itl_jax.pursuit.least_squares import Direction, Span, exact_level
 from itl_jax.pursuit.loop import Fit, Space, greedy

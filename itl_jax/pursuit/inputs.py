@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from itl_jax._arrays import as_real, check_positive
+from itl_jax._arguments import as_real, check_positive
 
 # Every other real-valued keyword must be positive.
 MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.problem import Loss, Row, norm, rounding, rule_width
 
 
@@ -85,6 +85,11 @@ def coefficients(span: Span) -> Float[Array, " sparsity"]:
 def exact_level(size: Float[Array, ""], values: Float[Array, " sparsity"]) -> Float[Array, ""]:
     """The rounding error of a signal of norm `size` and of its fit. A smaller error is exact."""
     return rounding(size) * (size + norm(values))
+
+
+def is_exact(span: Span, size: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether `span` fits a signal of norm `size` to rounding."""
+    return norm(span.residual) <= exact_level(size, coefficients(span))
 
 
 def _unit_weights(row: Row, error: Array) -> Array:

@@ -12,8 +12,8 @@ from itl_jax.pursuit.least_squares import (
     Span,
     coefficients,
     empty_span,
-    exact_level,
     extend,
+    is_exact,
     split_atom,
 )
 from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm
@@ -46,7 +46,8 @@ class _State(NamedTuple):
     slot: Int32[Array, ""]
     support: Int32[Array, " sparsity"]
     span: Span
-    fit: Fit
+    target: Float[Array, " m"]
+    memory: Any
     seen: Any
     norms: Float[Array, " sparsity+1"]
     status: Int32[Array, ""]
@@ -77,8 +78,7 @@ def least_squares_refit(space: Space, tol: Float[Array, ""]) -> Refit:
 
     def refit(span: Span, memory: None, count: Array) -> Fit:
         left = norm(span.residual)
-        enough = jnp.maximum(tol * space.size, exact_level(space.size, coefficients(span)))
-        return Fit(span.residual, left, left <= enough)
+        return Fit(span.residual, left, (left <= tol * space.size) | is_exact(span, space.size))
 
     return refit
 
@@ -105,11 +105,11 @@ def greedy(
         return state.status == Status.SPARSITY_REACHED
 
     def step(state: _State) -> _State:
-        scores, seen = selector.score(state.fit.target, state.span, state.slot, state.seen)
+        scores, seen = selector.score(state.target, state.span, state.slot, state.seen)
         index, direction = _select(space.split, state, scores, is_busy(state))
         grew = index >= 0
         span = extend(state.span, state.slot, direction)
-        fit = refit(span, state.fit.memory, grew * (state.slot + 1))
+        fit = refit(span, state.memory, grew * (state.slot + 1))
         status = jnp.where(is_busy(state) & ~grew, Status.NO_USEFUL_ATOM, state.status)
         done = grew & fit.close_enough
         later = jnp.arange(sparsity + 1) > state.slot
@@ -117,7 +117,8 @@ def greedy(
             slot=state.slot + 1,
             support=jnp.where(jnp.arange(sparsity) == state.slot, index, state.support),
             span=span,
-            fit=fit,
+            target=fit.target,
+            memory=fit.memory,
             seen=seen,
             norms=jnp.where(grew & later, fit.error_norm, state.norms),
             status=jnp.where(done, Status.TOLERANCE_REACHED, status),
@@ -129,15 +130,15 @@ def greedy(
         slot=jnp.int32(0),
         support=jnp.full(sparsity, -1, jnp.int32),
         span=empty_span(space.start, sparsity),
-        fit=Fit(space.start, size, done, memory),
+        target=space.start,
+        memory=memory,
         seen=selector.memory,
         norms=jnp.full(sparsity + 1, size),
         status=jnp.where(done, Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED)),
     )
     end = repeat(lambda s: (s.slot < steps) & any_row(is_busy(s)), step, start, space.start)
-    return Found(
-        end.support, coefficients(end.span), end.norms, jnp.bool(True), end.status
-    ), end.span
+    found = Found(end.support, coefficients(end.span), end.norms, jnp.bool(True), end.status)
+    return found, end.span
 
 
 def plain_greedy(atoms: Atoms, row: Row, sparsity: int, selector: Selector) -> Found:

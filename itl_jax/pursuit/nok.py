@@ -5,13 +5,13 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.measures import nok_shape
 from itl_jax.pursuit.batching import in_groups
-from itl_jax.pursuit.least_squares import Span, coefficients, exact_level
+from itl_jax.pursuit.least_squares import Span, is_exact
 from itl_jax.pursuit.loop import Fit, greedy, signal_space
 from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, norm, rule_width
-from itl_jax.pursuit.reweighting import error_at, quasi_newton, reweight
+from itl_jax.pursuit.reweighting import error_at, last_fit, quasi_newton, reweight
 from itl_jax.pursuit.selection import Selection
 
 
@@ -23,7 +23,10 @@ def kernel_sigma(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
 
 
 def half_square(error: Float[Array, "*k m"], sigma: Float[Array, ""]) -> Float[Array, "*k m"]:
-    """u = e²/(2σ²), capped where the kernel is 0 anyway so that its derivatives stay finite."""
+    """u = e²/(2σ²), capped where the kernel is 0 anyway so that its derivatives stay finite.
+
+    The measures take errors of any size. Here they are near 1, and one reciprocal serves a row.
+    """
     return jnp.square(jnp.clip(error * (1 / jnp.maximum(sigma, 1e-15)), -1e3, 1e3)) / 2
 
 
@@ -44,7 +47,7 @@ def weighted_fit(loss: Loss, row: Row, span: Span, error: Float[Array, " m"]) ->
     """The residual of equation 29 and the stopping test, for a reweighted fit with this error."""
     trust, _ = loss.report(row, error)
     within_tol = matmul(trust, error**2) < row.params["tol"] ** 2 * matmul(trust, row.signal**2)
-    exact = norm(span.residual) <= exact_level(norm(row.signal), coefficients(span))
+    exact = is_exact(span, norm(row.signal))
     return Fit(jnp.sqrt(loss.weigh(row, error)) * error, norm(error), exact | within_tol)
 
 
@@ -80,8 +83,7 @@ def _refit(
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
     """The values that the caller gets, which follow the paper's iteration step for step."""
     weigh, steady = functools.partial(_weigh, row), _is_steady(row, span, size)
-    last = reweight(span, weigh, row.params["reweight_tol"], max_reweights, steady=steady)
-    return matmul(span.coordinates + last.shift, span.mixing), last.converged
+    return last_fit(span, weigh, row.params["reweight_tol"], max_reweights, steady=steady)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.batching import any_row
 from itl_jax.pursuit.least_squares import Span, exact_level
 from itl_jax.pursuit.loop import plain_greedy

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 
 
 class Atoms(NamedTuple):

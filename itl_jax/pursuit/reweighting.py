@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.batching import any_row, repeat
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.problem import norm, subtract_rows
@@ -66,6 +66,14 @@ def reweight(
 
     start = (_start(span), jnp.ones_like(tol), jnp.zeros_like(span.mixing))
     return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)[0]
+
+
+def last_fit(
+    span: Span, weigh: Weigh, tol: Array, max_steps: int, *, steady: Array | bool = False
+) -> tuple[Float[Array, " sparsity"], Bool[Array, ""]]:
+    """The coefficients at which `reweight` ends, and whether it came to rest."""
+    last = reweight(span, weigh, tol, max_steps, steady=steady)
+    return matmul(span.coordinates + last.shift, span.mixing), last.converged
 
 
 def quasi_newton(

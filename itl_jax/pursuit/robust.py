@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.batching import any_row, in_groups, repeat
 from itl_jax.pursuit.least_squares import Span, empty_span
 from itl_jax.pursuit.loop import greedy, signal_space
@@ -25,7 +25,7 @@ from itl_jax.pursuit.problem import (
     nothing_found,
     rounding,
 )
-from itl_jax.pursuit.reweighting import error_at, reweight, weighted_step
+from itl_jax.pursuit.reweighting import error_at, last_fit, weighted_step
 from itl_jax.pursuit.selection import Selector, largest_gain
 from itl_jax.pursuit.trust import Factors, Shape, Widths, choose_widths, root_trust, smooth_median
 
@@ -87,10 +87,9 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
     def weigh(row: Row, error: Array) -> Array:
         return root_trust(shape, row, error, _last_widths(row)) ** 2
 
-    def last_fit(row: Row, span: Span) -> tuple[Array, Array]:
+    def finish(row: Row, span: Span) -> tuple[Array, Array]:
         tol = row.params["reweight_tol"]
-        last = reweight(span, functools.partial(weigh, row), tol, max_reweights, steady=True)
-        return matmul(span.coordinates + last.shift, span.mixing), last.converged
+        return last_fit(span, functools.partial(weigh, row), tol, max_reweights, steady=True)
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         # The peak may be an outlier, so far above the rest that their squares would underflow.
@@ -106,7 +105,7 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
         span = end.span._replace(
             coordinates=end.span.coordinates + end.shift, residual=error_at(end.span, end.shift)
         )
-        values, converged = in_groups(last_fit, inner, span)
+        values, converged = in_groups(finish, inner, span)
 
         prefixes = jnp.tril(jnp.broadcast_to(end.span.coordinates, (sparsity + 1, sparsity)), -1)
         errors = row.signal - matmul(unit * prefixes, end.span.basis)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arrays import safe_norm
+from itl_jax._arithmetic import safe_norm
 from itl_jax.pursuit.inputs import MAY_BE_ZERO
 from itl_jax.pursuit.problem import Atoms, Row
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from itl_jax._arrays import matmul
+from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.batching import choose, repeat
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.inputs import check_count

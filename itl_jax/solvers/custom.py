@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from itl_jax._arrays import matmul, safe_norm
+from itl_jax._arithmetic import safe_norm
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import Fit, greedy, signal_space
 from itl_jax.pursuit.nok import kernel_sigma, weighted_fit
 from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row
-from itl_jax.pursuit.reweighting import error_at, reweight
+from itl_jax.pursuit.reweighting import error_at, last_fit, reweight
 from itl_jax.pursuit.selection import Selector, normalized_correlation, on_target
 from itl_jax.solution import Solution
 
@@ -56,19 +56,17 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
     loss = Loss(weigh, report)
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        def fit(span: Span, steps: Any) -> Any:
-            return reweight(span, functools.partial(weigh, row), row.params["reweight_tol"], steps)
+        weigh_row, reweight_tol = functools.partial(weigh, row), row.params["reweight_tol"]
 
         def refit(span: Span, memory: None, size: Array) -> Fit:
-            shift = fit(span, (size > 0) * max_reweights).shift
+            shift = reweight(span, weigh_row, reweight_tol, (size > 0) * max_reweights).shift
             return weighted_fit(loss, row, span, error_at(span, shift))
 
         rule = normalized_correlation if select is None else functools.partial(_selector, select)
         space, tol = signal_space(atoms, row), row.params["tol"]
         found, span = greedy(space, sparsity, tol, rule(atoms, row), refit)
-        last = fit(span, max_reweights)
-        values = matmul(span.coordinates + last.shift, span.mixing)
-        return found._replace(values=values, converged=last.converged)
+        values, converged = last_fit(span, weigh_row, reweight_tol, max_reweights)
+        return found._replace(values=values, converged=converged)
 
     return Method(search, loss)
 
@@ -95,7 +93,7 @@ def custom_omp(
     Args:
         select: `select(atoms, residual, params)` scores the N unit atoms, given as `(m, N)`,
             against the residual √γ·e of a signal scaled to a peak of 1. The highest positive score
-            wins. Masked entries are 0 in both.
+            wins, and NaN (such as 0/0 for a zero atom) never does. Masked entries are 0 in both.
         weight: `weight(z, params)` gives γ = ρ'(z)/z for a loss ρ, at the errors z = e/σ. It must
             be finite, non-negative, and positive at 0. The solution's `weights` are γ(z)/γ(0), but
             at most 1.

@@ -10,7 +10,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax._arrays import as_real, check_positive, check_shapes, common_floats, matmul, safe_norm
+from itl_jax._arguments import as_real, check_positive, check_shapes, common_floats
+from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import SQUARED_LOSS

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax._arrays import check_shapes, common_floats
+from itl_jax._arguments import check_shapes, common_floats
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.robust import Recipe, robust_method

@@ -1,11 +1,11 @@
-"""Conversion and checking of arguments, and arithmetic that is safe at any scale."""
+"""Conversion and checking of array arguments."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 
 def as_real(name: str, value: Any) -> Float[Array, "..."]:
@@ -75,39 +75,10 @@ def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
     )
 
 
-def matmul(a: ArrayLike, b: ArrayLike) -> Array:
-    """`a @ b` at full precision, which TPUs and recent GPUs do not use by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
-def safe_norm(x: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
-    """The Euclidean norm over the last axis, with no overflow or underflow in the squares.
-
-    Its derivatives at a zero vector are zero.
-    """
-    scale = _constant_scale(jnp.max(jnp.abs(x), axis=-1, initial=0))
-    squares = jnp.sum(jnp.square(x * (1 / scale)[..., None]), axis=-1)
-    zero = squares == 0
-    return jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares)))
-
-
-def safe_divide(x: Float[Array, "..."], y: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`x / y` for positive `y`, without the `y**-2` that overflows in its usual derivative."""
-    inverse = 1 / _constant_scale(y)
-    return (x * inverse) / (y * inverse)
-
-
 def _cast(array: Any, dtype: Any) -> Array:
     # Even a cast that changes nothing takes about as long as solving a small problem.
     ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
     return array if ready else jnp.asarray(array, dtype)
-
-
-def _constant_scale(size: Array) -> Array:
-    """A factor near `size` that has no derivative and a reciprocal in the normal range."""
-    size = jax.lax.stop_gradient(size)
-    tiny = jnp.finfo(size.dtype).tiny
-    return jnp.where(size == 0, 1, jnp.clip(size, tiny, 1 / tiny))
 
 
 def _is_traced(value: Any) -> bool:
