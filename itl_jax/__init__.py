@@ -47,3 +47,8 @@ __all__ = [
     "train_lomp",
     "tune",
 ]
+
+
+def __getattr__(name: str) -> object:
+    hint = f" Run `import itl_jax.{name}` first." if name in ("plot", "sklearn") else ""
+    raise AttributeError(f"module 'itl_jax' has no attribute {name!r}.{hint}")

@@ -1,5 +1,7 @@
-"""Conversion and checking of array arguments."""
+"""Conversion and checking of arguments."""
 
+import math
+import operator
 from typing import Any
 
 import jax
@@ -14,8 +16,12 @@ def as_real(name: str, value: Any) -> Float[Array, "..."]:
     Integers and booleans become the default float, and half precision becomes float32.
 
     Raises:
-        TypeError: if `value` is complex or not numeric.
+        TypeError: if `value` is complex, sparse or not numeric, or has masked entries.
     """
+    if np.ma.is_masked(value):
+        raise TypeError(f"`{name}` has masked entries, which would be read as data. Fill them.")
+    if hasattr(value, "toarray"):
+        raise TypeError(f"`{name}` must be dense, but it is sparse. Pass `{name}.toarray()`.")
     if not isinstance(value, jax.Array):
         # Going through NumPy keeps 64-bit integers from wrapping on their way to a float.
         value = jnp.asarray(value) if _is_traced(value) else np.asarray(value)
@@ -33,6 +39,20 @@ def common_floats(**arrays: Any) -> tuple[Float[Array, "..."], ...]:
     converted = [as_real(name, value) for name, value in arrays.items()]
     dtype = max((array.dtype for array in converted), key=lambda dtype: dtype.itemsize)
     return tuple(_cast(array, dtype) for array in converted)
+
+
+def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """Returns a static count as an `int`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        cure = "It is always needed, and `int()` converts a float."
+        if _is_traced(value):
+            cure = "It fixes shapes, so under `jit` close over it or list it in `static_argnames`."
+        raise TypeError(f"`{name}` must be a Python integer, but it is {value!r}. {cure}") from None
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but it is {count}.")
+    return count
 
 
 def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
@@ -54,9 +74,10 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
 def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
     """Raises `ValueError` unless `dictionary` is `(m, N)` and `signal` is `(m,)` or `(n, m)`."""
     if dictionary.ndim != 2 or dictionary.size == 0:
+        hint = " For images, pass `images.reshape(len(images), -1).T`." * (dictionary.ndim > 2)
         raise ValueError(
             "`dictionary` must be a non-empty (m, N) matrix with atoms in columns, "
-            f"but its shape is {dictionary.shape}."
+            f"but its shape is {dictionary.shape}.{hint}"
         )
     m, n_atoms = dictionary.shape
     if signal.ndim in (1, 2) and signal.shape[-1] == m:
@@ -69,6 +90,8 @@ def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
     if not fixes and signal.ndim == 2 and signal.shape[0] == n_atoms:
         fixes.append("both (atoms go in columns, signals in rows)")
     hint = f" The shapes would fit if you transposed {' or '.join(fixes)}." if fixes else ""
+    if not fixes and m in (math.prod(signal.shape), math.prod(signal.shape[1:])):
+        hint = f" Flatten images with `.reshape(-1, {m})`."
     raise ValueError(
         f"`signal` must have shape ({m},) or (n, {m}) to match a `dictionary` of shape "
         f"{dictionary.shape}, but its shape is {signal.shape}.{hint}"

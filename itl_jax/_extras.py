@@ -11,5 +11,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"This needs {module}, which could not be imported. "
-            f"Install it with: pip install 'itl_jax[{extra}]'"
+            f"It comes with itl_jax[{extra}]: run pip install '.[{extra}]' in a clone."
         ) from error

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from itl_jax._arguments import check_shapes, common_floats
+from itl_jax._arguments import check_count
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._sharding import shard_by_shard
 from itl_jax.measures import nok_rho
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
-from itl_jax.pursuit.inputs import check_count, check_parameter
+from itl_jax.pursuit.inputs import check_parameter, check_problem
 from itl_jax.pursuit.nok import half_square
 from itl_jax.pursuit.problem import Row, gather, rule_width
 from itl_jax.pursuit.units import unit_atoms, unit_row
@@ -122,8 +122,7 @@ def _checked(
         raise ValueError(
             f"`solution` lacks what the rule {rule!r} needs. Call `encode` with `keep={missing}`."
         )
-    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
-    check_shapes(dictionary, signal)
+    dictionary, signal, _ = check_problem(dictionary, signal, None)
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
     if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], len(labels)):
         raise ValueError(

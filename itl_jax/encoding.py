@@ -12,14 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 from tqdm import tqdm
 
-from itl_jax._arguments import as_real, check_positive, check_shapes
-from itl_jax.pursuit.inputs import (
-    MAY_BE_ZERO,
-    REAL_KEYWORDS,
-    check_count,
-    check_mask,
-    check_sparsity,
-)
+from itl_jax._arguments import as_real, check_count, check_positive, check_shapes
+from itl_jax.pursuit.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity, observed_entries
 from itl_jax.solution import Solution
 
 _LARGE_FIELDS = ("residual", "weights", "mask")
@@ -72,7 +66,8 @@ def encode(
     if len(signals.shape) != 2:
         raise ValueError(f"`signals` must be (n, m), but its shape is {signals.shape}. Reshape it.")
     check_shapes(dictionary, np.broadcast_to(0, signals.shape))
-    sparsity, mask = check_sparsity(sparsity, dictionary.shape[1]), check_mask(mask, signals.shape)
+    sparsity = check_sparsity(sparsity, dictionary.shape[1])
+    mask = observed_entries(signals, mask, signals.shape)
     dropped = _dropped_fields(keep, mask is not None)
     mesh, n = _local_mesh(devices), signals.shape[0]
     size = _chunk_size(chunk_size, mesh, n, 6 * signals.shape[1] + 4 * sparsity, dictionary.dtype)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from itl_jax._arguments import as_real, common_floats
+from itl_jax._arguments import as_real
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
-from itl_jax.pursuit.inputs import check_mask
+from itl_jax.pursuit.inputs import check_problem
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
 
@@ -91,8 +91,7 @@ def holdout_loss(
     """
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
-    dictionary, signals = common_floats(dictionary=dictionary, signals=signals)
-    observed = check_mask(mask, signals.shape)
+    dictionary, signals, observed = check_problem(dictionary, signals, mask)
     hidden = jax.random.bernoulli(key, fraction, signals.shape)
     shown = ~hidden
     if observed is not None:

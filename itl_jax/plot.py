@@ -24,8 +24,8 @@ def code(
     truth = np.zeros_like(found) if true_coef is None else np.asarray(true_coef)
     if found.ndim != 1 or truth.shape != found.shape:
         raise ValueError(
-            "`coef` and `true_coef` must each be one code of the same length, but their shapes are "
-            f"{found.shape} and {truth.shape}. Pick one row of a batch."
+            f"`coef` must be one code, and any `true_coef` as long, but the shapes are "
+            f"{found.shape} and {truth.shape}. Pass `solution.coef`, and pick one row of a batch."
         )
     ax = _axes(ax, (6, 2.5))
     ax.axhline(0, color="grey", linewidth=0.5)
@@ -65,7 +65,7 @@ def restoration(
     if any(image.ndim != 2 or image.shape != (shape or images[0].shape) for image in images):
         raise ValueError(
             f"Expected three images of one shape, but got {[image.shape for image in images]}. For "
-            "flat signals, pass the `shape` of one image."
+            "flat signals, pass the `shape` of one image, and pick one row of a batch."
         )
     ax = _axes(ax, (8, 3))
     if np.ndim(ax) == 0:

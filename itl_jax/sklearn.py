@@ -1,5 +1,6 @@
 """scikit-learn estimators: NumPy in and out, and samples in rows. It needs the `sklearn` extra."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,8 +14,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, Regre
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from itl_jax._arguments import check_count
 from itl_jax.classifier import Rule, classify
-from itl_jax.pursuit.inputs import check_count
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.robust import robust_omp
 
@@ -73,12 +74,24 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.intercept_: Any = intercept[0] if y.ndim == 1 else intercept
         self.weights_ = weights.T.reshape(y.shape)
         self.n_iter_ = np.count_nonzero(self.coef_, axis=-1)
+        self._warn_about_tol(X.shape[1])
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=_FLOATS, reset=False) @ self.coef_.T + self.intercept_
+
+    def _warn_about_tol(self, n_features: int) -> None:
+        """Warns where a `tol` that was written for scikit-learn's estimator does something else."""
+        tol, limit = self.tol or 0.0, self.n_nonzero_coefs_
+        capped = self.n_nonzero_coefs is None and np.max(self.n_iter_) == limit < n_features
+        if tol >= 1:
+            message = "`tol` is relative, so at 1 or more no feature is selected. Lower it."
+            warnings.warn(message, stacklevel=3)
+        elif tol > 0 and capped:
+            message = f"`tol` does not lift the default limit of {limit}. Set `n_nonzero_coefs`."
+            warnings.warn(message, stacklevel=3)
 
     def _fit_target(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         (n, width), limit = X.shape, self.n_nonzero_coefs_

@@ -12,8 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import as_real, check_positive
-from itl_jax.pursuit.inputs import check_count
+from itl_jax._arguments import as_real, check_count, check_positive
 
 Params = dict[str, Float[Array, "..."]]
 
@@ -120,7 +119,8 @@ def tune(
     if not math.isfinite(first.loss):
         raise ValueError(
             f"`objective` is {first.loss} at the starting `params`, and must be finite there. Look "
-            "for NaN or infinity in the data, and hide such entries with a mask."
+            "for NaN or infinity in the data, and hide such entries with a mask. Pass it "
+            "after the other data, without a keyword."
         )
     tried = _explore(first, evaluate, descend, steps)
     history = History(

@@ -333,3 +333,11 @@ def test_a_residual_that_no_atom_correlates_with(name):
     solution = solve(name, ORTHOGONAL @ code({0: 1.0, 5: 3.0, 6: 2.0}), dictionary)
     assert solution.status == Status.NO_USEFUL_ATOM
     assert solution.n_selected == 2
+
+
+@each_solver()
+def test_a_numpy_masked_array_brings_its_own_mask(name):
+    gaps = np.ma.array(np.where(MASKS, SIGNALS, np.float32(-999)), mask=~MASKS)
+    expected = solve(name, SIGNALS, mask=MASKS)
+    for mask in (None, np.ones(M, bool)):
+        assert_array_equal(solve(name, gaps, mask=mask).coef, expected.coef)

@@ -13,6 +13,7 @@ from tests.solvers import (
     MIXED_SIGNALS,
     SIGNALS,
     SPARSITY,
+    assert_invalid,
     assert_same,
     row,
     solve,
@@ -63,3 +64,11 @@ def test_the_gradient_in_a_parameter_of_ones_own():
 def test_a_part_with_the_wrong_shape_is_named(part):
     with pytest.raises(ValueError, match=part):
         itl.custom_omp(DICTIONARY, SIGNALS, SPARSITY, **{part: lambda *_: np.ones(3)})
+
+
+def test_a_loss_or_its_derivative_in_place_of_the_weight_is_invalid():
+    def weight(z, params):
+        return jnp.where(params["which"] > 1, jnp.log1p(z**2), jnp.tanh(z) + 0.1)
+
+    for which in (1, 2):
+        assert_invalid(solve("custom_omp", SIGNALS, weight=weight, which=which))

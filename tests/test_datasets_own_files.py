@@ -97,3 +97,22 @@ def test_bad_matlab_files_are_named(tmp_path, monkeypatch):
     monkeypatch.setattr(_matlab, "MAX_NUMBERS", 100)
     with pytest.raises(ValueError, match="limit of 100"):
         datasets.load_yale_b(path)
+
+
+def test_files_are_listed_and_a_jfif_is_among_them(folder):
+    Image.fromarray(PIXELS[0]).save(folder / "s2/web.jfif", "JPEG")
+    assert datasets.load_image_folder(folder).files[2:5] == ("s2/9.PNG", "s2/10.tif", "s2/web.jfif")
+
+
+@pytest.mark.parametrize("ink", [0, 255])
+def test_a_drawing_in_one_colour_shows_through_its_transparency(folder, ink):
+    Image.fromarray(np.dstack([np.full_like(PIXELS[2], ink), PIXELS[2]])).save(folder / "s2/9.PNG")
+    expected = PIXELS[2] / 255 if ink else 1 - PIXELS[2] / 255
+    assert_allclose(datasets.load_image_folder(folder).images[2], expected, atol=1e-6)
+
+
+def test_splits_in_place_of_classes_are_pointed_out(folder):
+    for split in ("train", "test"):
+        shutil.copytree(folder / "s2", folder.parent / "data" / split / "s2")
+    with pytest.warns(UserWarning, match="splits"):
+        datasets.load_image_folder(folder.parent / "data")

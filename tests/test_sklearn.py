@@ -70,3 +70,9 @@ def test_the_classifier_takes_strings_and_pickles():
 def test_too_many_coefficients_are_refused():
     with pytest.raises(ValueError, match="n_nonzero_coefs.*31.*30"):
         RobustOMP(n_nonzero_coefs=31).fit(X, Y)
+
+
+@pytest.mark.parametrize(("tol", "cure"), [(1.0, "relative"), (1e-3, "n_nonzero_coefs")])
+def test_a_tol_meant_for_scikit_learn_is_pointed_out(tol, cure):
+    with pytest.warns(UserWarning, match=cure):
+        RobustOMP(tol=tol).fit(X, X[:, :6].sum(axis=1))

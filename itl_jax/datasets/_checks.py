@@ -1,20 +1,14 @@
-"""Checks of the counts and sizes that several data functions take."""
+"""Checks of the keys and sizes that several data functions take."""
 
+import numbers
 import operator
 from typing import Any
 
 
-def check_count(name: str, value: Any, *, least: int = 0) -> int:
-    """Returns `value` as a Python integer of at least `least`."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(
-            f"`{name}` must be an integer (static under jit), but it is {value!r}."
-        ) from None
-    if count < least:
-        raise ValueError(f"`{name}` must be at least {least}, but it is {count}.")
-    return count
+def check_key(key: Any) -> None:
+    """Refuses a bare seed, for which JAX's own message names no cure."""
+    if key is None or isinstance(key, numbers.Number):
+        raise TypeError(f"`key` must be a random key, not {key!r}. Pass `jax.random.key(seed)`.")
 
 
 def check_pair(name: str, value: Any, *, least: int = 1) -> tuple[int, int]:

@@ -16,7 +16,8 @@ from itl_jax.datasets._files import File
 from itl_jax.datasets._resize import resize
 
 # Lossless formats come first, because the first of several copies of an image is read.
-SUFFIXES = (".pgm", ".ppm", ".png", ".bmp", ".tif", ".tiff", ".gif", ".webp", ".jpg", ".jpeg")
+_LOSSLESS = (".pgm", ".ppm", ".pnm", ".png", ".bmp", ".tif", ".tiff", ".gif")
+SUFFIXES = (*_LOSSLESS, ".webp", ".jpg", ".jpeg", ".jpe", ".jfif")
 _FORMATS = ("PPM", "PNG", "BMP", "TIFF", "GIF", "WEBP", "JPEG")
 
 _ORIENTATION = 0x0112
@@ -116,4 +117,9 @@ def _read_grey(file: File) -> Float32[np.ndarray, "h w"]:
         if image.mode == "P":
             # Pillow warns when a transparent palette goes straight to grey.
             image = image.convert("RGBA")
-        return np.asarray(image.convert("L"), np.float32) / 255
+        grey = np.asarray(image.convert("L"), np.float32) / 255
+        if "A" in image.getbands() and np.ptp(grey) == 0:
+            # A drawing in one colour exists only in its transparency.
+            opacity, paper = np.asarray(image.getchannel("A"), np.float32) / 255, grey < 0.5
+            return opacity * grey + (1 - opacity) * paper if np.ptp(opacity) else grey
+        return grey

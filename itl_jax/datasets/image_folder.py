@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+import warnings
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -14,6 +15,7 @@ from itl_jax.datasets.image_set import ImageSet
 
 # Skipping these would silently drop pictures.
 _UNREAD_SUFFIXES = (".heic", ".heif", ".avif")
+_SPLITS = {"train", "training", "val", "valid", "validation", "test", "testing"}
 
 
 def load_image_folder(
@@ -30,7 +32,7 @@ def load_image_folder(
 
     Returns:
       The images, ordered by class and then by name, with `s2` before `s10`. `class_names` holds
-      the subfolders' names.
+      the subfolders' names, and `files` the images' paths.
 
     Raises:
       FileNotFoundError: If `path` does not exist.
@@ -61,7 +63,10 @@ def load_image_folder(
     owners = [unicodedata.normalize("NFC", name[depth]) for name in names]
     classes = {name: label for label, name in enumerate(dict.fromkeys(owners))}
     labels = np.array([classes[name] for name in owners], np.int32)
-    return ImageSet(images, labels, class_names=tuple(classes))
+    if {name.lower() for name in classes} <= _SPLITS and any(len(n) > depth + 2 for n in names):
+        message = f"The classes {tuple(classes)} look like splits. Point `path` to one of them."
+        warnings.warn(message, stacklevel=2)
+    return ImageSet(images, labels, class_names=tuple(classes), files=tuple(map("/".join, names)))
 
 
 def _class_depth(names: list[tuple[str, ...]]) -> int:

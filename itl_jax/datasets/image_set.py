@@ -16,6 +16,7 @@ class ImageSet:
       azimuth: The light's azimuth in degrees, or `None` where it is unknown.
       elevation: The light's elevation in degrees, or `None` where it is unknown.
       class_names: The name of each label, or `None` where classes have none.
+      files: Each image's path below the folder or zip, from `load_image_folder`.
     """
 
     images: Float32[np.ndarray, "n h w"]
@@ -23,3 +24,4 @@ class ImageSet:
     azimuth: Int[np.ndarray, " n"] | None = None
     elevation: Int[np.ndarray, " n"] | None = None
     class_names: tuple[str, ...] | None = None
+    files: tuple[str, ...] | None = None

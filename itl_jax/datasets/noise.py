@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Real
 
-from itl_jax.datasets._checks import check_count
+from itl_jax._arguments import check_count
+from itl_jax.datasets._checks import check_key
 from itl_jax.datasets._sampling import choose_entries
 
 NOISES = ("chi2", "exponential", "t", "missing", "gaussian", "wgn")
@@ -42,6 +43,7 @@ def add_noise(
       >>> float(add_noise(jax.random.key(0), jnp.ones(200), "missing").sum())
       180.0
     """
+    check_key(key)
     signals = _as_signals(signals)
     shape, dtype = signals.shape, signals.dtype
     match kind:
@@ -91,8 +93,9 @@ def add_outliers(
       >>> hit.sum(axis=-1).tolist()
       [6, 6]
     """
+    check_key(key)
     signals = _as_signals(signals)
-    count = check_count("count", count)
+    count = check_count("count", count, minimum=0)
     if count > signals.shape[-1]:
         raise ValueError(
             f"`count` is {count}, but a signal has only {signals.shape[-1]} entries. "

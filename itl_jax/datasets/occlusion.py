@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax.datasets._checks import check_pair
+from itl_jax.datasets._checks import check_key, check_pair
 from itl_jax.datasets._resize import area_weights
 
 
@@ -37,6 +37,7 @@ def occlude(
       >>> covered.sum(axis=(1, 2)).tolist()
       [400, 400, 400]
     """
+    check_key(key)
     images = _as_grey("images", images)
     if images.ndim not in (2, 3):
         raise ValueError(

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray, Real
 
-from itl_jax.datasets._checks import check_count
+from itl_jax._arguments import check_count
+from itl_jax.datasets._checks import check_key
 
 _TRAIN_DEGREES = 25
 _TEST_DEGREES = 52
@@ -30,13 +31,14 @@ def split_halves(
       >>> len(train), len(test)
       (3, 2)
     """
+    check_key(key)
     labels = np.asarray(labels)
     if labels.ndim != 1 or labels.size == 0:
         raise ValueError(f"`labels` must be a non-empty vector, but its shape is {labels.shape}.")
     classes, counts = np.unique(labels, return_counts=True)
     quotas = (counts + 1) // 2
     if per_class is not None:
-        per_class = check_count("per_class", per_class, least=1)
+        per_class = check_count("per_class", per_class)
         if per_class > counts.min():
             raise ValueError(
                 f"`per_class` is {per_class}, but class {classes[counts.argmin()]} has only "

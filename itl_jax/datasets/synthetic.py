@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from itl_jax.datasets._checks import check_count, check_pair
+from itl_jax._arguments import check_count
+from itl_jax.datasets._checks import check_key, check_pair
 from itl_jax.datasets._sampling import choose_entries
 
 
@@ -55,9 +56,10 @@ def sparse_problem(
       >>> problem.signals.shape, jnp.count_nonzero(problem.coef, axis=1).tolist()
       ((2, 20), [3, 3])
     """
-    n_signals = check_count("n_signals", n_signals)
+    check_key(key)
+    n_signals = check_count("n_signals", n_signals, minimum=0)
     shape = check_pair("shape", shape)
-    sparsity = check_count("sparsity", sparsity, least=1)
+    sparsity = check_count("sparsity", sparsity)
     n_atoms = shape[1]
     if sparsity > n_atoms:
         raise ValueError(

@@ -9,12 +9,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
-from itl_jax._arguments import check_shapes, common_floats
 from itl_jax._arithmetic import matmul
 from itl_jax._sharding import shard_by_shard
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
 from itl_jax.pursuit.derivative import implicit_fit
-from itl_jax.pursuit.inputs import check_mask, check_parameter, check_sparsity
+from itl_jax.pursuit.inputs import check_parameter, check_problem, check_sparsity
 from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather_loosely, norm
 from itl_jax.pursuit.units import unit_atoms, unit_row
 from itl_jax.solution import Solution, Status
@@ -34,14 +33,13 @@ def solve(
     **params: ArrayLike,
 ) -> Solution:
     """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
-    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
-    check_shapes(dictionary, signal)
+    dictionary, signal, mask = check_problem(dictionary, signal, mask)
     return _solve(
         method,
         check_sparsity(sparsity, dictionary.shape[1]),
         (dictionary, learnt),
         signal,
-        check_mask(mask, signal.shape),
+        mask,
         {name: check_parameter(name, value, signal.dtype) for name, value in params.items()},
     )
 
@@ -63,6 +61,7 @@ def _solve(
         atoms, sound = unit_atoms(*shared)
         rows, peaks, valid = jax.vmap(unit_row, (0, None))(given, sound)
         found, smooth = _search(method, sparsity, atoms, rows)
+        valid &= found.status != Status.INVALID_INPUT
         return jax.vmap(partial(_in_caller_units, atoms))(found, smooth, rows.mask, peaks, valid)
 
     batch = shard_by_shard(solve_batch, shared, Row(signals, masks, params))
@@ -76,9 +75,9 @@ def _in_caller_units(
         return jnp.where(valid, x, jnp.nan)
 
     values, error, weights, sigma = smooth
-    selected = found.support >= 0
+    selected = valid & (found.support >= 0)
     return Solution(
-        support=found.support,
+        support=jnp.where(valid, found.support, -1),
         values=if_valid(values * jnp.where(selected, peak / atoms.lengths[found.support], 0)),
         n_selected=jnp.sum(selected, dtype=jnp.int32),
         residual=if_valid(error * peak),

@@ -1,6 +1,5 @@
 """The checks that shapes and concrete values allow. They run before `jit`, and they raise."""
 
-import operator
 from typing import Any
 
 import jax
@@ -8,25 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from itl_jax._arguments import as_real, check_positive
+from itl_jax._arguments import as_real, check_count, check_positive, check_shapes, common_floats
 
 # Every other real-valued keyword must be positive.
 MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})
 REAL_KEYWORDS = MAY_BE_ZERO | {"alpha", "p", "sigma", "sigma_scale", "weight_floor"}
 
 
-def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
-    """Returns a static count as an `int`."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(
-            f"`{name}` must be a Python integer, but it is {value!r}. It fixes array shapes, so "
-            "under `jit` close over it or list it in `static_argnames`."
-        ) from None
-    if count < minimum:
-        raise ValueError(f"`{name}` must be at least {minimum}, but it is {count}.")
-    return count
+def check_problem(dictionary: Any, signal: Any, mask: Any) -> tuple[Array, Array, Any]:
+    """Returns the dictionary and the signal as floats that fit each other, and the mask."""
+    data = signal.data if np.ma.isMaskedArray(signal) else signal
+    dictionary, data = common_floats(dictionary=dictionary, signal=data)
+    check_shapes(dictionary, data)
+    return dictionary, data, observed_entries(signal, mask, data.shape)
+
+
+def observed_entries(signal: Any, mask: Any, shape: tuple[int, ...]) -> Any:
+    """The checked `mask`, less the entries that `signal` hides if it is a NumPy masked array."""
+    mask = _check_mask(mask, shape)
+    if not np.ma.is_masked(signal):
+        return mask
+    return ~signal.mask if mask is None else mask & ~signal.mask
 
 
 def check_sparsity(sparsity: Any, n_atoms: int) -> int:
@@ -40,7 +41,7 @@ def check_sparsity(sparsity: Any, n_atoms: int) -> int:
     return count
 
 
-def check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     """Returns `mask` as an array that fits a signal of the given shape, without reading it."""
     if mask is None:
         return None

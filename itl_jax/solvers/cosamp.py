@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from itl_jax._arguments import check_count
 from itl_jax._arithmetic import matmul
 from itl_jax.pursuit.batching import choose, repeat
 from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather, nothing_found, rounding

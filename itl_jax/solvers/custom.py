@@ -7,16 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from itl_jax._arguments import check_count
 from itl_jax._arithmetic import safe_norm
 from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import Fit, greedy, signal_space
 from itl_jax.pursuit.nok import kernel_sigma, weighted_fit
 from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row
 from itl_jax.pursuit.reweighting import error_at, last_fit, reweight
 from itl_jax.pursuit.selection import Selector, normalized_correlation, on_target
-from itl_jax.solution import Solution
+from itl_jax.solution import Solution, Status
 
 Select = Callable[[Float[Array, "m atoms"], Float[Array, " m"], dict[str, Array]], Array]
 Weight = Callable[[Float[Array, " m"], dict[str, Array]], Array]
@@ -29,13 +29,18 @@ def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
         unit /= jnp.where(lengths > 0, lengths, 1)
 
     def score(residual: Array) -> Array:
-        scores = _checked("select", select(unit.T, residual, row.params), atoms.lengths)
+        scores = _call("select", lambda: select(unit.T, residual, row.params), atoms.lengths)
         return jnp.where(jnp.isnan(scores), 0, scores)
 
     return on_target(score)
 
 
-def _checked(name: str, result: Any, like: Array) -> Array:
+def _call(name: str, part: Callable[[], Any], like: Array) -> Array:
+    try:
+        result = part()
+    except KeyError as error:
+        error.add_note(f"If `{name}` reads {error} from `params`, pass it to `custom_omp` by name.")
+        raise
     if jnp.shape(result) != like.shape:
         raise ValueError(f"`{name}` must return shape {like.shape}, but gave {jnp.shape(result)}.")
     return jnp.asarray(result, like.dtype)
@@ -44,7 +49,9 @@ def _checked(name: str, result: Any, like: Array) -> Array:
 @functools.lru_cache(maxsize=64)
 def _method(select: Select | None, weight: Weight | None, max_reweights: int) -> Method:
     def gamma(row: Row, z: Array) -> Array:
-        return jnp.ones_like(z) if weight is None else _checked("weight", weight(z, row.params), z)
+        if weight is None:
+            return jnp.ones_like(z)
+        return _call("weight", lambda: weight(z, row.params), z)
 
     def weigh(row: Row, error: Array) -> Array:
         return row.observed(gamma(row, error / kernel_sigma(row, error)))
@@ -66,7 +73,10 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
         space, tol = signal_space(atoms, row), row.params["tol"]
         found, span = greedy(space, sparsity, tol, rule(atoms, row), refit)
         values, converged = last_fit(span, weigh_row, reweight_tol, max_reweights)
-        return found._replace(values=values, converged=converged)
+        # A loss or its derivative, given by mistake, is 0 at 0 or negative somewhere.
+        wrong = (gamma(row, 0 * row.signal) <= 0).all() | (weigh_row(span.residual) < 0).any()
+        status = jnp.where(wrong, Status.INVALID_INPUT, found.status)
+        return found._replace(values=values, converged=converged, status=status)
 
     return Method(search, loss)
 
@@ -95,8 +105,8 @@ def custom_omp(
             against the residual √γ·e of a signal scaled to a peak of 1. The highest positive score
             wins, and NaN (such as 0/0 for a zero atom) never does. Masked entries are 0 in both.
         weight: `weight(z, params)` gives γ = ρ'(z)/z for a loss ρ, at the errors z = e/σ. It must
-            be finite, non-negative, and positive at 0. The solution's `weights` are γ(z)/γ(0), but
-            at most 1.
+            be finite, non-negative, and positive at 0, or the status is `INVALID_INPUT`. The
+            solution's `weights` are γ(z)/γ(0), but at most 1.
         **params: positive scalars that both functions find in `params`. They are traced, so
             `vmap` and `grad` work on them. One called `sigma` fixes the width.
 
@@ -106,6 +116,9 @@ def custom_omp(
         >>> print(custom_omp([[1]] * 12, [2] * 11 + [100], 1, weight=cauchy, c=0.01).coef.round(2))
         [2.]
     """
+    for name, value in params.items():
+        if callable(value):
+            raise TypeError(f"`{name}` must be a number. Pass functions as `weight=` or `select=`.")
     method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
     params |= {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
     return solve(method, dictionary, signal, sparsity, mask, learnt=None, **params)

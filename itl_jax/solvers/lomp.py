@@ -10,10 +10,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax._arguments import as_real, check_positive, check_shapes, common_floats
+from itl_jax._arguments import as_real, check_count, check_positive, common_floats
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.inputs import check_problem
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.problem import Atoms, Found, Method, Row, norm
@@ -62,8 +62,7 @@ def lomp(
     References:
         Li, Kong and Fu, AAAI 2017.
     """
-    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
-    check_shapes(dictionary, signal)
+    dictionary, signal, mask = check_problem(dictionary, signal, mask)
     names = ("encoder", "threshold", "decoder")
     if not isinstance(network, Mapping) or not all(name in network for name in names):
         raise ValueError(f"`network` must be a dict of {names}. Make it with `train_lomp`.")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax._arguments import check_shapes, common_floats
+from itl_jax._arguments import check_count
 from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.inputs import check_count
+from itl_jax.pursuit.inputs import check_problem
 from itl_jax.pursuit.robust import Recipe, robust_method
 from itl_jax.solution import Solution
 
@@ -49,8 +49,7 @@ def robust_omp(
         >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
         [2.] [1. 0. 0. 0.]
     """
-    dictionary, signal = common_floats(dictionary=dictionary, signal=signal)
-    check_shapes(dictionary, signal)
+    dictionary, signal, mask = check_problem(dictionary, signal, mask)
     method = robust_method(
         _checked_shape(shape, len(dictionary)),
         check_count("max_reweights", max_reweights, minimum=0),

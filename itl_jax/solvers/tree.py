@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from itl_jax._arguments import check_count
 from itl_jax.pursuit.batching import any_row, choose, repeat
 from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.inputs import check_count
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.paths import Path, expander, follow, root_path, take, without
 from itl_jax.pursuit.problem import Atoms, Found, Method, Row
