@@ -100,7 +100,7 @@ def main(run: Run) -> None:
     )
     figure, axes = panels(-(-len(rows) // 4), 4, (3.4, 2.3), used=len(rows))
     for ax, row in zip(axes, rows.itertuples(), strict=True):
-        plot.code(read_array(row.coef), ax=ax).set_title(f"{row.method}: {row.atoms} atoms")
+        plot.code(read_array(row.coef), ax=ax).set_title(f"{row.method}, atoms: {row.atoms}")
     figure.supxlabel(STAND_INS, fontsize="small")
     run.save(figure, "figure5")
 

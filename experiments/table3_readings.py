@@ -13,21 +13,24 @@ from experiments.reports import markdown
 from experiments.runs import Run, from_command_line, grid
 from experiments.table3_training import PRINTED
 
-NARROW = {"sigma_scale": 2**-0.5}
+NARROW, SMALLER = {"sigma_scale": 2**-0.5}, {"fraction": 0.17}
 INOK, BOTH = ["INOK-OMP"], ["INOK-OMP", "OMP"]
 # The methods that a reading concerns, and keywords of the solver or of `_accuracy`.
 READINGS: dict[str, tuple[list[str], dict[str, Any]]] = {
-    "as documented": ([*BOTH, "GOMP", "CoSaMP", "LOMP†"], {}),
+    "as documented": ([*BOTH, "GOMP", "CoSaMP", "LOMP†", "A*OMP†", "MMP†"], {}),
+    "no occluder": (BOTH, {"fraction": 0.0}),
+    "17% occluded": ([*BOTH, "A*OMP†", "MMP†"], SMALLER),
+    "without the darkest tenth of the test faces": (BOTH, {"darkest": 0.1}),
     "one reweighting for each atom, as Algorithm 2 lists it": (INOK, {"max_reweights": 1}),
+    "classes compared under the weights": (INOK, {"rule": "weighted"}),
     "a width of ‖e‖/√m": (INOK, {"sigma_scale": 2**0.5}),
     "a kernel of exp(−e²/σ²)": (INOK, NARROW),
-    "classes compared under the weights": (INOK, {"rule": "weighted"}),
-    "17% occluded": (BOTH, {"fraction": 0.17}),
-    "17% occluded, and that kernel": (INOK, {"fraction": 0.17} | NARROW),
-    "no occluder": (BOTH, {"fraction": 0.0}),
-    "without the darkest tenth of the test faces": (BOTH, {"darkest": 0.1}),
+    "that kernel, 17% occluded": (INOK, SMALLER | NARROW),
+    "that kernel, without the darkest tenth": (INOK, {"darkest": 0.1} | NARROW),
     "20 steps of two atoms": (["GOMP"], {"sparsity": 40}),
+    "20 steps, 17% occluded": (["GOMP"], {"sparsity": 40} | SMALLER),
     "no refit after pruning": (["CoSaMP"], {"refit": False}),
+    "no refit, 17% occluded": (["CoSaMP"], {"refit": False} | SMALLER),
     "the network memorises the faces that it codes": (["LOMP†"], {"memorise": True}),
 }
 
@@ -103,7 +106,10 @@ def main(run: Run) -> None:
         cell
         for reading, (methods, changes) in list(READINGS.items())[: run.pick(1, None, None)]
         for cell in grid(
-            reading=reading, changes=str(changes), method=methods[: run.pick(1, 5, 5)], **common
+            reading=reading,
+            changes=str(changes),
+            method=methods[: run.pick(1, None, None)],
+            **common,
         )
     ]
     run.collect("table3_readings", measure, describe(cells))

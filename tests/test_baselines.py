@@ -52,18 +52,23 @@ def plain_mmp(signal):
     return paths[0]
 
 
-def plain_astar(signal, alpha=0.9):
+def plain_astar(signal, alpha=0.9, cap=500):
     def cost(path):
         return misfit(signal, path) * alpha ** (SPARSITY - len(path))
 
     costs = {path: cost(path) for path in (frozenset([a]) for a in best_atoms(signal, [], 3))}
     seen = set()
-    while len(best := min(costs, key=costs.get)) < SPARSITY:
+    for _ in range(cap):
+        if len(best := min(costs, key=costs.get)) == SPARSITY:
+            return best
         del costs[best]
         children = {best | {atom} for atom in best_atoms(signal, best, 2)} - seen
         seen |= children
         costs |= {path: cost(path) for path in children}
         costs = {path: costs[path] for path in sorted(costs, key=costs.get)[:200]}
+    best = list(min(costs, key=lambda path: misfit(signal, path)))
+    while len(best) < SPARSITY:
+        best += best_atoms(signal, best, 1)
     return best
 
 
@@ -122,6 +127,13 @@ def test_a_capped_search_says_so_and_still_answers(name, cap):
     solution = solve(name, NOISE, **cap)
     assert not solution.converged.any()
     assert_array_equal(solution.n_selected, SPARSITY)
+
+
+@pytest.mark.xdist_group("astar_omp")
+def test_a_capped_astar_completes_the_path_that_fits_best():
+    solution = solve("astar_omp", NOISE, max_expansions=3)
+    for signal, support in zip(NOISE, solution.support, strict=True):
+        assert set(support) == set(plain_astar(signal, 0.8, cap=3))
 
 
 @pytest.mark.parametrize("solver", [itl.astar_omp, itl.mmp])

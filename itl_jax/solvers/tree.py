@@ -55,7 +55,10 @@ def _best_first(initial_paths: int, branches: int, max_paths: int, max_expansion
         seen = jnp.zeros(max_expansions * branches, jnp.uint32)
         start = (jnp.int32(0), pool, seen, root, jnp.isinf(first.norm).all())
         end = repeat(lambda s: any_row(~s[4]) & (s[0] < max_expansions), step, start, row.signal)
-        return follow(atoms, row, end[3])._replace(converged=end[4])
+        _, pool, _, answer, done = end
+        # At the cap, the cheapest path is merely a short one that nothing has expanded yet.
+        answer = choose(done, answer, take(pool, jnp.argmin(pool.norm)))
+        return follow(atoms, row, answer)._replace(converged=done)
 
     return Method(
         search, SQUARED_LOSS, functools.partial(add_gram, paths=initial_paths * branches), spans=2
@@ -111,7 +114,8 @@ def astar_omp(
         max_paths: the most paths kept. The dearest are dropped.
         alpha: a path of l atoms and residual norm R costs R · alpha^(`sparsity` - l). A larger one
             favours long paths, and so searches less.
-        max_expansions: after so many, OMP completes the cheapest path and `converged` is false.
+        max_expansions: after so many, OMP completes the path that fits best, and `converged` is
+            false.
 
     References:
         Karahanoglu and Erdogan, 2012.
