@@ -42,7 +42,8 @@ def tables(run: Run) -> dict[str, str]:
     rows = run.read("figure4")
     table = rows.pivot_table("error", "method", "block", sort=False)
     papers = rows[rows.method != "robust_omp"]
-    wins = papers.loc[papers.groupby(["block", "person"]).error.idxmin()].method.value_counts()
+    lowest = papers.groupby(["block", "person"]).error.transform("min")
+    wins = (papers.error <= lowest * (1 + 1e-4)).groupby(papers.method).sum()
     table["lowest of the paper's nine"] = wins.astype(str)
     return {"figure4": footnoted(markdown(table))}
 

@@ -11,6 +11,7 @@ from experiments.runs import Run, from_command_line, grid
 from experiments.timing import interleaved
 
 BASE = {"m": 200, "N": 400, "L": 10}
+OTHERS = {"m": (400, 800), "N": (800, 1600), "L": (5, 20)}
 
 
 def measure(method: str, m: int, N: int, L: int, signals: int, **_: str) -> dict[str, float]:
@@ -30,8 +31,8 @@ def tables(run: Run) -> dict[str, str]:
 
 
 def main(run: Run) -> None:
-    factors = run.pick([], [], [2, 4])
-    sizes = [BASE] + [BASE | {name: k * BASE[name]} for name in BASE for k in factors]
+    changes = [{name: value} for name, values in OTHERS.items() for value in values]
+    sizes = [BASE] + [BASE | change for change in run.pick([], [], changes)]
     common = {"method": compared(run), "signals": run.pick(2, 50, 200)}
     cells = [cell for size in sizes for cell in grid(**common, **size)]
     rows = run.collect("table1", measure, describe(cells))
@@ -41,6 +42,7 @@ def main(run: Run) -> None:
     for ax, name in zip(axes, BASE, strict=True):
         others = " and ".join(f"{other} == {BASE[other]}" for other in BASE if other != name)
         for method, line in rows.query(others).groupby("method", sort=False):
+            line = line.sort_values(name)
             ax.semilogy(line[name].astype(str), line.us, "o-", ms=3, label=method)
         ax.set(
             xlabel=name, ylabel="µs for each signal", ylim=(rows.us.min() / 2, rows.us.max() * 2)
