@@ -1,5 +1,6 @@
 """The measurement behind Table 2 and Figure 2: recovery on the paper's 200x400 problem."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ SPARSITY = 10
 N_EXAMPLES = 4000
 
 
+@functools.cache
 def noisy_problem(
     noise: str, atoms: str, trials: int, seed: int, **level: float
 ) -> tuple[Any, Any, Any, Any]:

@@ -10,10 +10,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 # Compiling is most of the suite's time, and these flags cut it to a third. Set XLA_FLAGS, even to
 # nothing, to test the fully optimised code. An unknown flag would abort, hence the version.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    )
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
 
 
 def _path_from(variable, what):
