@@ -1,5 +1,7 @@
 """Robust, differentiable sparse coding in JAX."""
 
+import typing as _typing
+
 from itl_jax import datasets
 from itl_jax.classifier import class_residuals, classify
 from itl_jax.correlation import itl_correlation
@@ -49,6 +51,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> object:
-    hint = f" Run `import itl_jax.{name}` first." if name in ("plot", "sklearn") else ""
-    raise AttributeError(f"module 'itl_jax' has no attribute {name!r}.{hint}")
+# A type checker that saw this would accept every misspelt name.
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        hint = f" Run `import itl_jax.{name}` first." if name in ("plot", "sklearn") else ""
+        raise AttributeError(f"module 'itl_jax' has no attribute {name!r}.{hint}")

@@ -14,20 +14,11 @@ _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ <
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
 
 
-def _path_from(variable, what):
-    if not os.environ.get(variable):
-        pytest.skip(f"set {variable} to the path of {what}")
-    return Path(os.environ[variable])
-
-
 @pytest.fixture(scope="session")
 def yale_b_path():
-    return _path_from("ITL_JAX_YALEB", "the cropped Extended Yale B faces")
-
-
-@pytest.fixture(scope="session")
-def occluder_path():
-    return _path_from("ITL_JAX_OCCLUDER", "an image to occlude faces with")
+    if not os.environ.get("ITL_JAX_YALEB"):
+        pytest.skip("set ITL_JAX_YALEB to the path of the cropped Extended Yale B faces")
+    return Path(os.environ["ITL_JAX_YALEB"])
 
 
 @pytest.fixture

@@ -314,7 +314,9 @@ def test_an_easy_problem_converges(name):
 @each_solver(taking="max_reweights")
 def test_running_into_the_cap_is_reported(name):
     assert solve(name).converged
-    solution = solve(name, max_reweights=1, reweight_tol=1e-7)
+    # Without a weight `custom_omp` is least squares, which needs no reweighting.
+    loss = {"weight": lambda z, _: 1 / (1 + z**2)} if takes(name, "weight") else {}
+    solution = solve(name, max_reweights=1, reweight_tol=1e-7, **loss)
     assert not solution.converged
     assert solution.status == Status.SPARSITY_REACHED
 
