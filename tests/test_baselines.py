@@ -158,6 +158,16 @@ def test_lomp_learns_and_its_network_can_be_stored(tmp_path):
     assert error(500).mean() < 0.3 * error(0).mean()
 
 
+@pytest.mark.xdist_group("lomp")
+@pytest.mark.parametrize("hidden", [M, N + 8])
+def test_lomp_uses_every_unit_of_a_narrower_or_wider_network(hidden):
+    signals = noisy_signals(DICTIONARY, 2000, seed=8)
+    network = itl.train_lomp(jax.random.key(0), DICTIONARY, signals, SPARSITY, hidden=hidden)
+    assert np.abs(network["decoder"]).max(axis=1).min() > 0
+    norms = itl.lomp(DICTIONARY, SIGNALS, SPARSITY, network=network).residual_norms
+    assert norms[:, -1].mean() < 0.3 * norms[:, 0].mean()
+
+
 def test_lomp_learns_from_a_few_long_signals():
     network = itl.train_lomp(jax.random.key(0), DICTIONARY, DICTIONARY.T[:5], 1)
     solution = itl.lomp(DICTIONARY, DICTIONARY.T[:5], SPARSITY, network=network)

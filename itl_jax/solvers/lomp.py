@@ -133,7 +133,9 @@ def _start(key: Array, linear: Float[Array, "inputs atoms"], hidden: int) -> Net
         decoder = jnp.linalg.eigh(matmul(linear.T, linear))[1][:, -hidden:].T
     noise = 1e-3 * jax.random.normal(key, (len(linear), hidden), dtype)
     encoder = matmul(linear, decoder.T) + noise
-    return {"encoder": encoder, "threshold": jnp.full(hidden, 0.01, dtype), "decoder": decoder}
+    # Spare units hold only the noise, and would never learn behind a threshold above it.
+    threshold = jnp.full(hidden, 0.01, dtype).at[n_atoms:].set(1e-4)
+    return {"encoder": encoder, "threshold": threshold, "decoder": decoder}
 
 
 @partial(jax.jit, static_argnames="hidden")
