@@ -10,7 +10,7 @@ import numpy as np
 
 import itl_jax as itl
 from experiments import blocks, inputs
-from experiments.methods import METHODS, STAND_INS, compared, describe, footnoted
+from experiments.methods import METHODS, compared, describe, footnoted, save_footnoted
 from experiments.reports import markdown, panels
 from experiments.runs import Run, from_command_line, grid, read_array, write_array
 from itl_jax import plot
@@ -101,8 +101,7 @@ def main(run: Run) -> None:
     figure, axes = panels(-(-len(rows) // 4), 4, (3.4, 2.3), used=len(rows))
     for ax, row in zip(axes, rows.itertuples(), strict=True):
         plot.code(read_array(row.coef), ax=ax).set_title(f"{row.method}, atoms: {row.atoms}")
-    figure.supxlabel(STAND_INS, fontsize="small")
-    run.save(figure, "figure5")
+    save_footnoted(run, figure, "figure5")
 
 
 if __name__ == "__main__":

@@ -91,12 +91,17 @@ def footnoted(table: str) -> str:
     return table + "\n\n" + STAND_INS.replace("*", r"\*")
 
 
-def save_with_legend(run: Run, figure: Figure, name: str, title: str | None = None) -> None:
-    """Saves a figure of methods, with the legend of its first axes and the note on stand-ins."""
-    lines, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(lines, labels, loc="outside right upper", title=title)
+def save_footnoted(run: Run, figure: Figure, name: str) -> None:
+    """Saves a figure of methods, with the note on stand-ins."""
     figure.supxlabel(STAND_INS, fontsize="small")
     run.save(figure, name)
+
+
+def save_with_legend(run: Run, figure: Figure, name: str, title: str | None = None) -> None:
+    """`save_footnoted`, with the legend of the first axes beside the figure."""
+    lines, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(lines, labels, loc="outside right upper", title=title)
+    save_footnoted(run, figure, name)
 
 
 def _options(method: Method) -> str:
