@@ -1,5 +1,6 @@
 """scikit-learn estimators: NumPy in and out, and samples in rows. It needs the `sklearn` extra."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -25,7 +26,15 @@ _FLOATS = [np.float64, np.float32]
 _CHUNK = 1024
 
 
-class RobustOMP(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class _Estimator(BaseEstimator):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release gets the default of each parameter that it lacks."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+
+
+class RobustOMP(MultiOutputMixin, RegressorMixin, _Estimator):
     """Sparse linear regression by `robust_omp`, to stand in for `OrthogonalMatchingPursuit`.
 
     Args:
@@ -117,7 +126,7 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return coef[:width], intercept, np.asarray(solution.weights, float)[:n]
 
 
-class SparseRepresentationClassifier(ClassifierMixin, BaseEstimator):
+class SparseRepresentationClassifier(ClassifierMixin, _Estimator):
     """Codes a sample in the training samples, and takes the class that explains it best.
 
     Labels may be of any type. A sample that selects no atom gets the most frequent class.
