@@ -11,10 +11,10 @@ from experiments.methods import accuracy
 from experiments.reports import markdown
 from experiments.robustness import oracle_error, synthetic
 from experiments.runs import Run, from_command_line, grid
-from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.problem import Atoms
-from itl_jax.pursuit.robust import SCHEDULE, Recipe, robust_method
-from itl_jax.pursuit.selection import Selector, on_target, square_norms, sweep
+from itl_jax.engine.driver import solve
+from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
+from itl_jax.pursuit.selection import Selector, on_target
+from itl_jax.solvers.robust.search import SCHEDULE, Recipe, robust_method
 
 
 def weighted_correlation(atoms: Atoms, gain: jax.Array) -> Selector:

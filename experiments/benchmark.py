@@ -17,7 +17,7 @@ from experiments import inputs, patches, peers, scaling
 from experiments.reports import markdown
 from experiments.runs import Run, from_command_line
 from experiments.timing import compiled, interleaved, seconds
-from itl_jax.pursuit.robust import SCHEDULE
+from itl_jax.solvers.robust.search import SCHEDULE
 
 Job = tuple[np.ndarray, np.ndarray, int]
 FACE_SHAPE = (48, 42)

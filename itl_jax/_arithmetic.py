@@ -1,5 +1,7 @@
 """Arithmetic that is accurate on any device and safe at any scale."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -32,3 +34,22 @@ def _constant_scale(size: Array) -> Array:
     size = jax.lax.stop_gradient(size)
     tiny = jnp.finfo(size.dtype).tiny
     return jnp.where(size == 0, 1, jnp.clip(size, tiny, 1 / tiny))
+
+
+def subtract_rows(
+    vector: Float[Array, " m"], factors: Float[Array, " k"], rows: Float[Array, "k m"]
+) -> Float[Array, " m"]:
+    """`vector - factors @ rows`. A CPU is faster if a few rows are written out as one pass."""
+    if jax.default_backend() != "cpu" or len(rows) > 32:
+        return vector - matmul(factors, rows)
+    return vector - functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
+
+
+def norm(x: Float[Array, " k"]) -> Float[Array, ""]:
+    """The Euclidean norm of a vector of moderate size, where no derivative is needed."""
+    return jnp.sqrt(matmul(x, x))
+
+
+def rounding(x: Array) -> float:
+    """The relative size below which a result in the dtype of `x` counts as rounding error."""
+    return 8 * float(jnp.finfo(x.dtype).eps)

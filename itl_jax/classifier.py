@@ -13,12 +13,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from itl_jax._arguments import check_count
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._sharding import shard_by_shard
-from itl_jax.measures import nok_rho
+from itl_jax.engine.inputs import check_parameter, check_problem
+from itl_jax.engine.units import unit_atoms, unit_row
+from itl_jax.measures import half_square, nok_rho
+from itl_jax.pursuit.atoms import gather
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
-from itl_jax.pursuit.inputs import check_parameter, check_problem
-from itl_jax.pursuit.nok import half_square
-from itl_jax.pursuit.problem import Row, gather, rule_width
-from itl_jax.pursuit.units import unit_atoms, unit_row
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.widths import rule_width
 from itl_jax.solution import Solution, Status
 
 Rule = Literal["weighted", "nok", "l2"]

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from tqdm import tqdm
 
 from itl_jax._arguments import as_real, check_count, check_positive, check_shapes
-from itl_jax.pursuit.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity, observed_entries
+from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity, observed_entries
 from itl_jax.solution import Solution
 
 _LARGE_FIELDS = ("residual", "weights", "mask")

@@ -208,3 +208,11 @@ def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array
 @jax.jit
 def _width(error: Array) -> Array:
     return safe_norm(error) / math.sqrt(2 * error.shape[-1])
+
+
+def half_square(error: Float[Array, "*k m"], sigma: Float[Array, ""]) -> Float[Array, "*k m"]:
+    """u = e²/(2σ²), capped where the kernel is 0 anyway so that its derivatives stay finite.
+
+    The measures take errors of any size. Here they are near 1, and one reciprocal serves a row.
+    """
+    return jnp.square(jnp.clip(error * (1 / jnp.maximum(sigma, 1e-15)), -1e3, 1e3)) / 2

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from itl_jax._arguments import as_real
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
-from itl_jax.pursuit.inputs import check_problem
+from itl_jax.engine.inputs import check_problem
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
 

@@ -1,1 +1,1 @@
-"""The parts that solvers are made of. Nothing here is public."""
+"""The greedy loop, and the parts that families of solvers share. Nothing here is public."""

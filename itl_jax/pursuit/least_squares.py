@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import matmul
-from itl_jax.pursuit.problem import Loss, Row, norm, rounding, rule_width
+from itl_jax._arithmetic import matmul, norm, rounding
+from itl_jax.pursuit.method import Loss
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.widths import rule_width
 
 
 class Span(NamedTuple):

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
+from itl_jax._arithmetic import norm
+from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import any_row, repeat
 from itl_jax.pursuit.least_squares import (
     Direction,
@@ -16,7 +18,8 @@ from itl_jax.pursuit.least_squares import (
     is_exact,
     split_atom,
 )
-from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm
+from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, best_index, set_scores
 from itl_jax.solution import Status
 

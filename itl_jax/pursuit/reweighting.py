@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, norm, subtract_rows
 from itl_jax.pursuit.batching import any_row, repeat
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.problem import norm, subtract_rows
+from itl_jax.pursuit.least_squares import Span, is_exact
+from itl_jax.pursuit.loop import Fit
+from itl_jax.pursuit.method import Loss
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.small_solves import invert_positive
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
@@ -131,3 +133,11 @@ def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
     image = matmul(inverse, change)
     other = rho * ((1 + rho * matmul(change, image)) / 2 * step - image)
     return inverse + step[:, None] * other + other[:, None] * step
+
+
+def weighted_fit(loss: Loss, row: Row, span: Span, error: Float[Array, " m"]) -> Fit:
+    """The residual of equation 29 and the stopping test, for a reweighted fit with this error."""
+    trust, _ = loss.report(row, error)
+    within_tol = matmul(trust, error**2) < row.params["tol"] ** 2 * matmul(trust, row.signal**2)
+    exact = is_exact(span, norm(row.signal))
+    return Fit(jnp.sqrt(loss.weigh(row, error)) * error, norm(error), exact | within_tol)

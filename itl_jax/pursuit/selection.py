@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import norm, rounding
+from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.problem import Atoms, Row, norm, rounding
+from itl_jax.pursuit.row import Row
 
 # Keeps an atom that is all but in the span from winning on rounding error.
 _RIDGE = 1e-3
@@ -66,16 +67,6 @@ def largest_gain(atoms: Atoms, gain: Float[Array, " m"]) -> Selector:
         return sizes * lax.rsqrt(jnp.maximum(outside, 0) + _RIDGE), (correlations, outside)
 
     return Selector(score, (factors, factors))
-
-
-def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
-    """The inner products with all unit atoms: one matrix product for a whole block."""
-    return matmul(residual, atoms.unit.T)
-
-
-def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
-    """aᵀWa for every unit atom."""
-    return matmul(weights, jnp.square(atoms.unit).T)
 
 
 def set_scores(scores: Float[Array, " atoms"], support: Array, values: Any) -> Array:

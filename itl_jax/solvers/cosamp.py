@@ -8,12 +8,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, rounding
+from itl_jax.engine.driver import solve
+from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import choose, repeat
-from itl_jax.pursuit.driver import solve
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather, nothing_found, rounding
+from itl_jax.pursuit.method import Found, Method, nothing_found
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import correlation_score, on_target, set_scores
 from itl_jax.pursuit.small_solves import invert_positive
 from itl_jax.solution import Solution, Status

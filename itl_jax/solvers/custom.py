@@ -9,13 +9,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
 from itl_jax._arithmetic import safe_norm
-from itl_jax.pursuit.driver import solve
+from itl_jax.engine.driver import solve
+from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import Fit, greedy, signal_space
-from itl_jax.pursuit.nok import kernel_sigma, weighted_fit
-from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row
-from itl_jax.pursuit.reweighting import error_at, last_fit, reweight
+from itl_jax.pursuit.method import Found, Loss, Method
+from itl_jax.pursuit.reweighting import error_at, last_fit, reweight, weighted_fit
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, normalized_correlation, on_target
+from itl_jax.pursuit.widths import kernel_sigma
 from itl_jax.solution import Solution, Status
 
 Select = Callable[[Float[Array, "m atoms"], Float[Array, " m"], dict[str, Array]], Array]

@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax.pursuit.driver import solve
+from itl_jax.engine.driver import solve
+from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import SQUARED_LOSS, Span
 from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.problem import Atoms, Found, Method, Row
+from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, correlation_score
 from itl_jax.solution import Solution
 

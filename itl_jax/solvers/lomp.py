@@ -11,12 +11,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from itl_jax._arguments import as_real, check_count, check_positive, common_floats
-from itl_jax._arithmetic import matmul, safe_norm
-from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.inputs import check_problem
+from itl_jax._arithmetic import matmul, norm, safe_norm
+from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
+from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.problem import Atoms, Found, Method, Row, norm
+from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import correlation_score, on_target
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp import omp

@@ -9,13 +9,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, norm
 from itl_jax._sharding import shard_by_shard
+from itl_jax.engine.derivative import implicit_fit
+from itl_jax.engine.inputs import check_parameter, check_problem, check_sparsity
+from itl_jax.engine.units import unit_atoms, unit_row
+from itl_jax.pursuit.atoms import Atoms, gather_loosely
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
-from itl_jax.pursuit.derivative import implicit_fit
-from itl_jax.pursuit.inputs import check_parameter, check_problem, check_sparsity
-from itl_jax.pursuit.problem import Atoms, Found, Method, Row, gather_loosely, norm
-from itl_jax.pursuit.units import unit_atoms, unit_row
+from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.row import Row
 from itl_jax.solution import Solution, Status
 
 # The values, error, weights and width: the results that have derivatives.

@@ -10,24 +10,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, norm, rounding
+from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import any_row, in_groups, repeat
 from itl_jax.pursuit.least_squares import Span, empty_span
 from itl_jax.pursuit.loop import greedy, signal_space
-from itl_jax.pursuit.problem import (
-    Atoms,
-    Found,
-    Loss,
-    Method,
-    Row,
-    gather,
-    norm,
-    nothing_found,
-    rounding,
-)
+from itl_jax.pursuit.method import Found, Loss, Method, nothing_found
 from itl_jax.pursuit.reweighting import error_at, last_fit, weighted_step
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, largest_gain
-from itl_jax.pursuit.trust import Factors, Shape, Widths, choose_widths, root_trust, smooth_median
+from itl_jax.solvers.robust.trust import (
+    Factors,
+    Shape,
+    Widths,
+    choose_widths,
+    root_trust,
+    smooth_median,
+)
 
 
 class Pass(NamedTuple):

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.inputs import check_problem
-from itl_jax.pursuit.robust import Recipe, robust_method
+from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.solution import Solution
+from itl_jax.solvers.robust.search import Recipe, robust_method
 
 
 def robust_omp(

@@ -12,8 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import matmul
+from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
-from itl_jax.pursuit.problem import Atoms, Loss, Row, gather
+from itl_jax.pursuit.method import Loss
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.small_solves import invert
 
 

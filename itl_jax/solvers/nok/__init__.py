@@ -3,10 +3,10 @@
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.nok import nok_method
+from itl_jax.engine.driver import solve
 from itl_jax.pursuit.selection import inner_product, normalized_correlation
 from itl_jax.solution import Solution
+from itl_jax.solvers.nok.search import nok_method
 
 
 def inok_omp(

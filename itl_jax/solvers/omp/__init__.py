@@ -2,13 +2,16 @@
 
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax.pursuit.driver import solve
-from itl_jax.pursuit.gram import add_gram, search_by_gram
+from itl_jax.engine.driver import solve
+from itl_jax.pursuit.atoms import Atoms
+from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.problem import Atoms, Found, Method, Row
+from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import normalized_correlation
 from itl_jax.solution import Solution
+from itl_jax.solvers.omp.by_gram import search_by_gram
 
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from itl_jax._arithmetic import matmul
-from itl_jax.pursuit.problem import Row
+from itl_jax.pursuit.row import Row
 
 Shape = tuple[int, ...] | None
 

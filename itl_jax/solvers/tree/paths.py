@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, norm, rounding, subtract_rows
+from itl_jax.pursuit.atoms import Atoms, gather, sweep
 from itl_jax.pursuit.batching import any_row
 from itl_jax.pursuit.least_squares import Span, exact_level
 from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.problem import Atoms, Found, Row, gather, norm, rounding, subtract_rows
+from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import (
     Selector,
     above_rounding,
     best_index,
     correlation_score,
     set_scores,
-    sweep,
 )
 
 # With the Gram matrix a path's norm comes from subtracting squares. Below this share of the

@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from itl_jax._arithmetic import safe_norm
-from itl_jax.pursuit.inputs import MAY_BE_ZERO
-from itl_jax.pursuit.problem import Atoms, Row
+from itl_jax.engine.inputs import MAY_BE_ZERO
+from itl_jax.pursuit.atoms import Atoms
+from itl_jax.pursuit.row import Row
 
 
 def unit_atoms(

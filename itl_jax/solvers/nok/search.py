@@ -3,31 +3,18 @@
 import functools
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from itl_jax._arithmetic import matmul
-from itl_jax.measures import nok_shape
+from itl_jax.measures import half_square, nok_shape
+from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.batching import in_groups
-from itl_jax.pursuit.least_squares import Span, is_exact
+from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import Fit, greedy, signal_space
-from itl_jax.pursuit.problem import Atoms, Found, Loss, Method, Row, norm, rule_width
-from itl_jax.pursuit.reweighting import error_at, last_fit, quasi_newton, reweight
+from itl_jax.pursuit.method import Found, Loss, Method
+from itl_jax.pursuit.reweighting import error_at, last_fit, quasi_newton, reweight, weighted_fit
+from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection
-
-
-def kernel_sigma(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
-    """The caller's `sigma`, or else `sigma_scale` times equation 26."""
-    if "sigma" in row.params:
-        return row.params["sigma"]
-    return row.params["sigma_scale"] * rule_width(row, error)
-
-
-def half_square(error: Float[Array, "*k m"], sigma: Float[Array, ""]) -> Float[Array, "*k m"]:
-    """u = e²/(2σ²), capped where the kernel is 0 anyway so that its derivatives stay finite.
-
-    The measures take errors of any size. Here they are near 1, and one reciprocal serves a row.
-    """
-    return jnp.square(jnp.clip(error * (1 / jnp.maximum(sigma, 1e-15)), -1e3, 1e3)) / 2
+from itl_jax.pursuit.widths import kernel_sigma, rule_width
 
 
 def _weigh(row: Row, error: Array) -> Array:
@@ -41,14 +28,6 @@ def _report(row: Row, error: Array) -> tuple[Array, Array]:
 
 
 NOK_LOSS = Loss(_weigh, _report)
-
-
-def weighted_fit(loss: Loss, row: Row, span: Span, error: Float[Array, " m"]) -> Fit:
-    """The residual of equation 29 and the stopping test, for a reweighted fit with this error."""
-    trust, _ = loss.report(row, error)
-    within_tol = matmul(trust, error**2) < row.params["tol"] ** 2 * matmul(trust, row.signal**2)
-    exact = is_exact(span, norm(row.signal))
-    return Fit(jnp.sqrt(loss.weigh(row, error)) * error, norm(error), exact | within_tol)
 
 
 def _is_steady(row: Row, span: Span, size: Array) -> Array:

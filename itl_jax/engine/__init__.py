@@ -1,0 +1,1 @@
+"""What every call of a solver goes through. Nothing here is public."""

@@ -1,0 +1,31 @@
+"""One signal as the parts of a solver see it.
+
+It has a peak of 1 here, so no threshold depends on the caller's units. Masked entries are 0.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Row(NamedTuple):
+    """What belongs to one signal. `params` holds the solver's real-valued keywords."""
+
+    signal: Float[Array, " m"]
+    mask: Bool[Array, " m"] | None
+    params: dict[str, Float[Array, ""]]
+
+    def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
+        """`x`, with 0 at the masked entries."""
+        return x if self.mask is None else jnp.where(self.mask, x, 0)
+
+    def with_params(self, params: dict[str, Array]) -> "Row":
+        """This row with further or changed parameters."""
+        return self._replace(params=self.params | params)
+
+    def n_observed(self) -> Any:
+        """The number of observed entries, or 1 if there are none."""
+        if self.mask is None:
+            return len(self.signal)
+        return jnp.maximum(jnp.sum(self.mask, dtype=self.signal.dtype), 1)

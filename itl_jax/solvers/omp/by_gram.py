@@ -1,0 +1,67 @@
+"""OMP for large batches: the same loop, run on the correlations with the atoms.
+
+With the Gram matrix at hand a step needs no sweep. But that squares the condition number, so each
+answer is refined and checked against the true residual, and the plain loop redoes any in doubt.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from itl_jax._arithmetic import matmul, norm, rounding, subtract_rows
+from itl_jax.pursuit.atoms import Atoms, gather_loosely, sweep
+from itl_jax.pursuit.batching import any_row, choose
+from itl_jax.pursuit.least_squares import Direction, Span, exact_level
+from itl_jax.pursuit.loop import Fit, Space, greedy
+from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import above_rounding, on_target
+from itl_jax.solution import Status
+
+
+def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Found]) -> Found:
+    """What `plain()` finds, but faster."""
+    size, tol, gram = norm(row.signal), row.params["tol"], atoms.gram
+    assert gram is not None
+
+    def split(span: Span, index: Array) -> Direction:
+        place = jnp.maximum(index, 0)
+        overlap = span.basis[:, place]
+        rest = subtract_rows(gram[place], overlap, span.basis)
+        # The floor keeps a doubtful row finite until the check below finds it.
+        square = jnp.maximum(1 - matmul(overlap, overlap), rounding(size))
+        factor = jnp.where(index >= 0, lax.rsqrt(square), 0)
+        return Direction(overlap, rest, factor, span.residual[place] * factor)
+
+    def refit(span: Span, memory: None, count: Array) -> Fit:
+        explained = matmul(span.coordinates, span.coordinates)
+        surely_enough = explained >= (1 - tol**2 + 8 * rounding(size)) * size**2
+        return Fit(span.residual, size, surely_enough)
+
+    selector = on_target(lambda correlations: above_rounding(correlations, 2 * size))
+    space = Space(sweep(atoms, row.signal), size, split)
+    found, span = greedy(space, sparsity, tol, selector, refit)
+
+    chosen = gather_loosely(atoms, row, found.support)
+    error = row.signal - matmul(found.values, chosen)
+    correction = matmul(span.mixing, matmul(chosen, error))
+    values = found.values + matmul(correction, span.mixing)
+    left = jnp.maximum(matmul(error, error) - matmul(correction, correction), 0)
+    # Summing from the last step backwards suffers no cancellation.
+    gains = jnp.pad((span.coordinates + correction) ** 2, (0, 1))
+    norms = jnp.sqrt(left + jnp.sum(jnp.triu(jnp.broadcast_to(gains, 2 * gains.shape)), axis=1))
+
+    count, met = (
+        jnp.sum(found.support >= 0),
+        norms <= jnp.maximum(tol * size, exact_level(size, values)),
+    )
+    stopped_right = jnp.sum(~met) == jnp.where(met[-1], count, count + 1)
+    well_conditioned = jnp.max(jnp.abs(span.mixing)) ** 2 * rounding(size) < 1e-2
+    sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
+    status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))
+    found = found._replace(values=values, residual_norms=norms, status=status)
+    # Inside `shard_map`, both branches must vary over the devices in every field.
+    found = choose(sure, found, found)
+    return lax.cond(any_row(~sure), lambda: choose(sure, found, plain()), lambda: found)

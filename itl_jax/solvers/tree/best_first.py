@@ -1,0 +1,64 @@
+"""The search of A*OMP: a pool of paths, of which the cheapest is extended."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from itl_jax.pursuit.atoms import Atoms
+from itl_jax.pursuit.batching import any_row, choose, repeat
+from itl_jax.pursuit.gram import add_gram
+from itl_jax.pursuit.least_squares import SQUARED_LOSS
+from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.row import Row
+from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
+
+
+@functools.cache
+def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions: int) -> Method:
+    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        expand = expander(atoms, row)
+
+        def costs(paths: Path) -> Array:
+            to_go = jnp.sum(paths.support < 0, axis=-1).astype(paths.norm.dtype)
+            return jnp.log(paths.norm) + to_go * jnp.log(row.params["alpha"])
+
+        def admit(pool: Path, children: Path) -> Path:
+            def admit_one(pool: Path, child: Path) -> tuple[Path, None]:
+                worst = jnp.argmax(costs(pool))
+                child = choose(costs(child) < costs(pool)[worst], child, take(pool, worst))
+                return jax.tree.map(lambda x, y: x.at[worst].set(y), pool, child), None
+
+            return lax.scan(admit_one, pool, children)[0]
+
+        def step(state: Any) -> Any:
+            count, pool, seen, answer, done = state
+            place = jnp.argmin(costs(pool))
+            best = take(pool, place)
+            children, complete = expand(best, branches)
+            barren = jnp.isinf(children.norm).all()
+            children = without(children, (children.key[:, None] == seen).any(axis=1))
+            seen = lax.dynamic_update_slice(seen, children.key, (count * branches,))
+            pool = admit(without(pool, jnp.arange(max_paths) == place), children)
+            # A finished row searches on with its block, but keeps its answer.
+            finished = done | complete | barren | jnp.isinf(pool.norm).all()
+            return count + 1, pool, seen, choose(done, answer, best), finished
+
+        root = root_path(row, sparsity)
+        first, _ = expand(root, min(initial_paths, max_paths))
+        places = jnp.arange(max_paths)
+        pool = without(take(first, places % len(first.norm)), places >= len(first.norm))
+        seen = jnp.zeros(max_expansions * branches, jnp.uint32)
+        start = (jnp.int32(0), pool, seen, root, jnp.isinf(first.norm).all())
+        end = repeat(lambda s: any_row(~s[4]) & (s[0] < max_expansions), step, start, row.signal)
+        _, pool, _, answer, done = end
+        # At the cap, the cheapest path is merely a short one that nothing has expanded yet.
+        answer = choose(done, answer, take(pool, jnp.argmin(pool.norm)))
+        return follow(atoms, row, answer)._replace(converged=done)
+
+    return Method(
+        search, SQUARED_LOSS, functools.partial(add_gram, paths=initial_paths * branches), spans=2
+    )
