@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments import inputs
-from experiments.methods import accuracy
-from experiments.reports import markdown
-from experiments.robustness import oracle_error, synthetic
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import inputs
+from experiments.harness.methods import accuracy
+from experiments.harness.outliers import oracle_error, synthetic
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run, from_command_line, grid
 from itl_jax.engine.driver import solve
 from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
 from itl_jax.pursuit.selection import Selector, on_target

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse
 
 import itl_jax as itl
-from experiments import inputs, patches, peers, scaling
-from experiments.reports import markdown
-from experiments.runs import Run, from_command_line
-from experiments.timing import compiled, interleaved, seconds
+from experiments.harness import inputs, patches, peers, scaling
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run, from_command_line
+from experiments.harness.timing import compiled, interleaved, seconds
 from itl_jax.solvers.robust.search import SCHEDULE
 
 Job = tuple[np.ndarray, np.ndarray, int]

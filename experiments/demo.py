@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from skimage.metrics import peak_signal_noise_ratio
 
-from experiments import inputs, patches
-from experiments.methods import METHODS, accuracy
-from experiments.reports import panels
+from experiments.harness import inputs, patches
+from experiments.harness.methods import METHODS, accuracy
+from experiments.harness.reports import panels
 
 SHOWN = {name: METHODS[name] for name in ("OMP", "INOK-OMP", "robust_omp")}
 SEED = 0

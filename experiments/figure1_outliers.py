@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 import itl_jax as itl
-from experiments import recovery
-from experiments.methods import METHODS, compared, describe, footnoted, save_footnoted
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid, read_array, write_array
+from experiments.harness import recovery
+from experiments.harness.methods import METHODS, compared, describe, footnoted, save_footnoted
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid, read_array, write_array
 from itl_jax import plot
 
 

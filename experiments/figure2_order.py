@@ -1,10 +1,10 @@
 """Figure 2: INOK-OMP's recovery error against p, under each noise."""
 
 import itl_jax as itl
-from experiments import recovery
-from experiments.methods import describe
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import recovery
+from experiments.harness.methods import describe
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid
 
 
 def tables(run: Run) -> dict[str, str]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from experiments import blocks, inputs
-from experiments.methods import METHODS, compared, describe, footnoted, save_with_legend
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import blocks, inputs
+from experiments.harness.methods import METHODS, compared, describe, footnoted, save_with_legend
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid
 
 
 def measure(method: str, height: int, each: int, seed: int, **_: str) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """Figure 8: recognition under 10 to 40% occlusion at three sparsities, and by p."""
 
-from experiments import recognition
-from experiments.runs import Run, from_command_line
+from experiments.harness import recognition
+from experiments.harness.runs import Run, from_command_line
 
 
 def tables(run: Run) -> dict[str, str]:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import itl_jax as itl
-from experiments import blocks, inputs
-from experiments.methods import METHODS, compared, describe, footnoted, save_footnoted
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid, read_array, write_array
+from experiments.harness import blocks, inputs
+from experiments.harness.methods import METHODS, compared, describe, footnoted, save_footnoted
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid, read_array, write_array
 from itl_jax import plot
 
 MOST_ATOMS = 20

@@ -12,9 +12,9 @@ import numpy as np
 import optax
 
 import itl_jax as itl
-from experiments import inputs, patches
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid, read_array, write_array
+from experiments.harness import inputs, patches
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid, read_array, write_array
 
 N_ATOMS, SPARSITY, IMPULSES = 64, 4, 0.1
 

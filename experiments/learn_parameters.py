@@ -13,9 +13,9 @@ import numpy as np
 from matplotlib.ticker import NullFormatter
 
 import itl_jax as itl
-from experiments import inputs
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import inputs
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid
 
 START = {"p": 1.7, "sigma_scale": 1.0}
 P_RANGE, SCALE_RANGE = (0.5, 3.0), (0.5, 8.0)

@@ -2,8 +2,8 @@
 
 import importlib
 
-from experiments import inputs
-from experiments.runs import Run, from_command_line
+from experiments.harness import inputs
+from experiments.harness.runs import Run, from_command_line
 
 WITHOUT_FACES = (
     "table1_time",

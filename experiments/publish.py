@@ -11,7 +11,7 @@ import shutil
 from pathlib import Path
 
 from experiments import demo, paper
-from experiments.runs import OUTPUT, Run
+from experiments.harness.runs import OUTPUT, Run
 
 DOCS = Path(__file__).parent.parent / "docs"
 PUBLISHED = Run("full", DOCS / "results")

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
 import itl_jax as itl
-from experiments import inputs
-from experiments.methods import METHODS, accuracy, describe
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import inputs
+from experiments.harness.methods import METHODS, accuracy, describe
+from experiments.harness.outliers import oracle_error, synthetic
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid
 
 COMPARED = ["OMP", "CMP", "INOK-OMP", "robust_omp"]
 # Percent occluded and accuracy under Wright's protocol. docs/robust_omp.md gives the sources.
@@ -21,27 +21,6 @@ PUBLISHED = {
     "RRC-L2": {40: 0.976, 50: 0.878},
     "NMR": {40: 0.98, 50: 0.96, 60: 0.82},
 }
-
-
-def oracle_error(problem: itl.datasets.SparseProblem, signals: Any, hit: Any) -> float:
-    """The mean error of least squares that is told the true support and the outliers."""
-    dictionary, errors = np.asarray(problem.dictionary, float), []
-    for signal, code, bad in zip(*map(np.asarray, (signals, problem.coef, hit)), strict=True):
-        fit = np.linalg.lstsq(dictionary[~bad][:, code != 0], signal[~bad])[0]
-        errors.append(np.linalg.norm(fit - code[code != 0]))
-    return float(np.mean(errors))
-
-
-def synthetic(
-    noise: str, percent: int, sizes: str, trials: int, seed: int
-) -> tuple[itl.datasets.SparseProblem, Any, Any]:
-    """The 200x400 problem with noise and outliers of one size, or log-uniform in "low to high"."""
-    keys = jax.random.split(jax.random.key(seed), 4)
-    problem = itl.datasets.sparse_problem(keys[0], trials)
-    signals = itl.datasets.add_noise(keys[1], problem.signals, noise)
-    low, high = np.float64(sizes.split(" to "))[[0, -1]]
-    size = low * (high / low) ** jax.random.uniform(keys[2], signals.shape)
-    return problem, *itl.datasets.add_outliers(keys[3], signals, 2 * percent, size)
 
 
 def recover(method: str, options: str, **case: Any) -> dict[str, float]:

@@ -5,10 +5,10 @@ from functools import partial
 import jax
 
 import itl_jax as itl
-from experiments.methods import METHODS, compared, describe, footnoted, save_with_legend
-from experiments.reports import markdown, panels
-from experiments.runs import Run, from_command_line, grid
-from experiments.timing import interleaved
+from experiments.harness.methods import METHODS, compared, describe, footnoted, save_with_legend
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, from_command_line, grid
+from experiments.harness.timing import interleaved
 
 BASE = {"m": 200, "N": 400, "L": 10}
 OTHERS = {"m": (400, 800), "N": (800, 1600), "L": (5, 20)}

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 
 import itl_jax as itl
-from experiments import recovery
-from experiments.methods import compared, describe, footnoted
-from experiments.reports import markdown
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import recovery
+from experiments.harness.methods import compared, describe, footnoted
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run, from_command_line, grid
 
 # In the order of `itl.datasets.NOISES`.
 PRINTED = {

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 import itl_jax as itl
-from experiments import recovery
-from experiments.reports import markdown
-from experiments.runs import Run, from_command_line
+from experiments.harness import recovery
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run, from_command_line
 
 # The noise, its settings, and the keywords of `inok_omp`.
 READINGS: dict[str, tuple[str, dict[str, float], dict[str, float]]] = {

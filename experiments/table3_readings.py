@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import itl_jax as itl
-from experiments import inputs
-from experiments.methods import METHODS, accuracy, describe, footnoted
-from experiments.reports import markdown
-from experiments.runs import Run, from_command_line, grid
+from experiments.harness import inputs
+from experiments.harness.methods import METHODS, accuracy, describe, footnoted
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run, from_command_line, grid
 from experiments.table3_training import PRINTED
 
 NARROW, SMALLER = {"sigma_scale": 2**-0.5}, {"fraction": 0.17}

@@ -1,9 +1,9 @@
 """Table 3: recognition under 20% occlusion with 20 to 32 training faces for each person."""
 
-from experiments import recognition
-from experiments.methods import footnoted
-from experiments.reports import markdown
-from experiments.runs import Run, from_command_line
+from experiments.harness import recognition
+from experiments.harness.methods import footnoted
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run, from_command_line
 
 PRINTED = {
     "OMP": (0.7554, 0.7700, 0.7841, 0.7848),

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
-from tests import reference
-from tests.solvers import (
+from experiments.harness import reference
+from tests.cases import (
     BATCH,
     DICTIONARY,
     MASKS,

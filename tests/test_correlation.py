@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from experiments.harness import reference
 from itl_jax.correlation import itl_correlation
-from tests import reference
 
 M, N = 12, 7
 SIGMA = 2.0

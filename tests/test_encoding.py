@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
-from tests.solvers import DICTIONARY, MASKS, SPARSITY, M, N, noisy_signals, solve
+from tests.cases import DICTIONARY, MASKS, SPARSITY, M, N, noisy_signals, solve
 
 pytestmark = pytest.mark.xdist_group("encoding")
 SIGNALS = noisy_signals(DICTIONARY, 23)

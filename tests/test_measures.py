@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from experiments.harness import reference
 from itl_jax._arguments import as_real
 from itl_jax._arithmetic import safe_norm
 from itl_jax.measures import (
@@ -17,7 +18,6 @@ from itl_jax.measures import (
     nok_shape,
     nok_weights,
 )
-from tests import reference
 
 ERRORS = np.random.default_rng(0).standard_t(3, (5, 40)).astype(np.float32)
 SIZES = np.linspace(0, 4, 200, dtype=np.float32)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 from itl_jax import datasets
-from tests.solvers import DICTIONARY, MASKS, SIGNAL, SIGNALS, SPARSITY, N
+from tests.cases import DICTIONARY, MASKS, SIGNAL, SIGNALS, SPARSITY, N
 
 pytestmark = pytest.mark.xdist_group("omp")
 GAPS = np.ma.array(np.where(MASKS, SIGNALS, np.float32(-999)), mask=~MASKS)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from tests.solvers import DICTIONARY, MASKS, SIGNALS, SPARSITY, N
+from tests.cases import DICTIONARY, MASKS, SIGNALS, SPARSITY, N
 
 START = {"p": 1.7, "sigma_scale": 1.0}
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import itl_jax as itl
-from tests.solvers import DICTIONARY, SPARSITY, noisy_signals
+from tests.cases import DICTIONARY, SPARSITY, noisy_signals
 
 SIGNALS = noisy_signals(DICTIONARY, 12)
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.solvers import (
+from tests.cases import (
     BATCH,
     DICTIONARY,
     MASKS,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
-from tests.solvers import DICTIONARY, SIGNALS, SPARSITY, M, N, noisy_signals, solve
+from tests.cases import DICTIONARY, SIGNALS, SPARSITY, M, N, noisy_signals, solve
 
 NOISE = np.random.default_rng(5).normal(size=SIGNALS.shape).astype(np.float32)
 

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import itl_jax as itl
-from experiments.inputs import Job
-from experiments.runs import Run
+from experiments.harness.inputs import Job
+from experiments.harness.runs import Run
 
 
 @dataclasses.dataclass(frozen=True)

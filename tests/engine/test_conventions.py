@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
+from experiments.harness import reference
 from itl_jax import Status
-from tests import reference
-from tests.solvers import (
+from tests.cases import (
     BATCH,
     DICTIONARY,
     EXACT_SIGNAL,

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
-from tests import reference
-from tests.solvers import (
+from experiments.harness import reference
+from tests.cases import (
     BATCH,
     DICTIONARY,
     SIGNAL,

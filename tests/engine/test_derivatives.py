@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from tests.solvers import (
+from tests.cases import (
     DICTIONARY,
     MASKS,
     MIXED_SIGNALS,

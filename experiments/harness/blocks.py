@@ -8,7 +8,7 @@ import numpy as np
 from skimage.transform import resize
 
 import itl_jax as itl
-from experiments import inputs
+from experiments.harness import inputs
 
 # On a 192x168 image. They shrink with it.
 SIZES = {"random": (40, 60), "picture": (50, 50)}

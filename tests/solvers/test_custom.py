@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from tests.solvers import (
+from tests.cases import (
     DICTIONARY,
     MASKS,
     MIXED_SIGNALS,

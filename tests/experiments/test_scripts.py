@@ -7,8 +7,9 @@ import importlib
 import pytest
 
 import itl_jax as itl
-from experiments import inputs, methods, paper, publish
-from experiments.runs import Run, grid
+from experiments import paper, publish
+from experiments.harness import inputs, methods
+from experiments.harness.runs import Run, grid
 
 pytestmark = pytest.mark.xdist_group("experiments")
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
 from itl_jax.pursuit import batching, gram
-from tests.solvers import (
+from tests.cases import (
     DICTIONARY,
     EXACT_SIGNAL,
     MIXED_SIGNALS,

@@ -15,8 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
-from tests import distributed_worker
-from tests.solvers import (
+from tests.cases import (
     DICTIONARY,
     MASKS,
     MIXED_SIGNALS,
@@ -28,6 +27,7 @@ from tests.solvers import (
     row,
     solve,
 )
+from tests.engine import distributed_worker
 
 
 @each_solver()
@@ -84,8 +84,8 @@ def test_two_processes_equal_one(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.distributed_worker", address, str(rank), tmp_path],
-            cwd=Path(__file__).parent.parent,
+            [sys.executable, "-m", "tests.engine.distributed_worker", address, str(rank), tmp_path],
+            cwd=Path(__file__).parents[2],
             env=environment,
         )
         for rank in range(2)

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 import itl_jax as itl
-from experiments import patches
-from experiments.reports import markdown
-from experiments.runs import Run
-from experiments.timing import compiled, interleaved, seconds
+from experiments.harness import patches
+from experiments.harness.reports import markdown
+from experiments.harness.runs import Run
+from experiments.harness.timing import compiled, interleaved, seconds
 
 
 def random_job(m: int, atoms: int, signals: int) -> tuple[np.ndarray, np.ndarray]:

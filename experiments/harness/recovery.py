@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import itl_jax as itl
-from experiments.methods import METHODS
+from experiments.harness.methods import METHODS
 
 SPARSITY = 10
 N_EXAMPLES = 4000

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 import itl_jax as itl
-from experiments import inputs
-from experiments.robustness import oracle_error
-from tests.solvers import (
+from experiments.harness import inputs
+from experiments.harness.outliers import oracle_error
+from tests.cases import (
     DICTIONARY,
     MASKS,
     MIXED_SIGNALS,
@@ -21,7 +21,7 @@ from tests.solvers import (
     row,
     solve,
 )
-from tests.test_derivatives import check_both_modes, converged
+from tests.engine.test_derivatives import check_both_modes, converged
 
 pytestmark = pytest.mark.xdist_group("robust_omp")
 KEYS = jax.random.split(jax.random.key(11), 3)

@@ -5,10 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from experiments import inputs
-from experiments.methods import METHODS, accuracy, compared, describe, footnoted, save_with_legend
-from experiments.reports import markdown, panels
-from experiments.runs import Run, grid
+from experiments.harness import inputs
+from experiments.harness.methods import (
+    METHODS,
+    accuracy,
+    compared,
+    describe,
+    footnoted,
+    save_with_legend,
+)
+from experiments.harness.reports import markdown, panels
+from experiments.harness.runs import Run, grid
 
 ORDERS = [1.4, 1.6, 1.8, 2.0]
 # Neighbouring cells differ only in the method.

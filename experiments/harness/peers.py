@@ -14,8 +14,8 @@ import numpy as np
 from sklearn.linear_model import orthogonal_mp
 from threadpoolctl import ThreadpoolController
 
-from experiments.timing import seconds
-from tests import reference
+from experiments.harness import reference
+from experiments.harness.timing import seconds
 
 # Takes unit atoms in columns, signals in rows, the sparsity and a thread count.
 Peer = Callable[[np.ndarray, np.ndarray, int, int], Any]

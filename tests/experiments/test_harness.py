@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from scipy import fft
 
-from experiments import inputs, patches
+from experiments.harness import inputs, patches
 
 
 def assert_consistent(job, n_atoms, n_signals, shape):

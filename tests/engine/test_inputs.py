@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from itl_jax import Status
-from tests.solvers import (
+from tests.cases import (
     DICTIONARY,
     EXACT_CODE,
     EXACT_SIGNAL,

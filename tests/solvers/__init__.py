@@ -1,0 +1,1 @@
+"""What each family promises beyond the contract."""
