@@ -13,6 +13,10 @@ jax.config.update("jax_num_cpu_devices", 4)
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
 
+# Many tests build the same program anew, and so do the two workers and the next run.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent.parent / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
 
 @pytest.fixture(scope="session")
 def yale_b_path():
