@@ -12,6 +12,7 @@ from experiments.harness.outliers import oracle_error, synthetic
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line, grid
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
 from itl_jax.pursuit.selection import Selector, on_target
 from itl_jax.solvers.robust.search import SCHEDULE, Recipe, robust_method
@@ -42,7 +43,7 @@ def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> 
     def code(dictionary: Any, signals: Any, sparsity: int, shape: Any = None) -> Any:
         method = robust_method(None if variant == "no `shape`" else shape, 50, VARIANTS[variant])
         params = {"tol": 0.0, "sigma_scale": 1.0, "reweight_tol": 1e-4}
-        return solve(method, dictionary, signals, sparsity, None, **params)
+        return solve(method, check_problem(dictionary, signals, None), sparsity, **params)
 
     result = {}
     for name, percent in (("Gaussian", 0), ("30% outliers", 30)):

@@ -20,7 +20,7 @@ from experiments.harness.timing import compiled, interleaved, seconds
 from itl_jax.solvers.robust.search import SCHEDULE
 
 Job = tuple[np.ndarray, np.ndarray, int]
-FACE_SHAPE = (48, 42)
+FACE_SHAPE = inputs.face_shape(inputs.FACE_HEIGHTS["halves"])
 # The NumPy reading has no set-up to spread over a batch, so a sample of the signals will do.
 NUMPY_SAMPLE = 25
 

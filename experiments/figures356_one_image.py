@@ -20,7 +20,7 @@ MOST_ATOMS = 20
 
 def image(source: str, height: int, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The dictionary, and the image when clean and under each block."""
-    shape = (height, height * 7 // 8)
+    shape = inputs.face_shape(height)
     if source == "face":
         job = blocks.faces(height, seed)
         dictionary, clean, occluder = job.dictionary, job.clean[8], inputs.occluder()[0]
@@ -34,7 +34,7 @@ def image(source: str, height: int, seed: int) -> tuple[np.ndarray, dict[str, np
 def measure_code(method: str, tol: float, height: int, seed: int, **_: str) -> dict[str, Any]:
     """Figure 5: the code at which the method meets `tol`."""
     dictionary, images = image("face", height, seed)
-    options = {"tol": tol, "shape": (height, height * 7 // 8), "examples": dictionary.T}
+    options = {"tol": tol, "shape": inputs.face_shape(height), "examples": dictionary.T}
     solution = METHODS[method].solve(dictionary, images["picture"], MOST_ATOMS, **options)
     met = solution.status == itl.Status.TOLERANCE_REACHED
     return {"atoms": solution.n_selected, "met tol": met, "coef": write_array(solution.coef)}
@@ -44,7 +44,7 @@ def measure_weights(method: str, source: str, height: int, seed: int, **_: str) 
     """Figure 6: the weights γ, and how much of the block their lowest tenth covers."""
     dictionary, images = image(source, height, seed)
     chosen, signal = METHODS[method], images["picture"]
-    solution = chosen.solve(dictionary, signal, MOST_ATOMS, shape=(height, height * 7 // 8))
+    solution = chosen.solve(dictionary, signal, MOST_ATOMS, shape=inputs.face_shape(height))
     gamma = solution.weights
     if chosen.rule == "nok":
         gamma = itl.nok_weights(solution.residual, solution.sigma, chosen.p)
@@ -62,7 +62,7 @@ def show_image(run: Run, source: str, names: list[str], common: dict[str, Any]) 
         "figure6", measure_weights, describe(grid(method=names, source=source, **common))
     )
     _, images = image(source, common["height"], common["seed"])
-    shape = (common["height"], common["height"] * 7 // 8)
+    shape = inputs.face_shape(common["height"])
     figure, axes = panels(1, 3, (2.2, 2.7))
     for ax, (title, pixels) in zip(axes, images.items(), strict=True):
         ax.imshow(pixels.reshape(shape), cmap="gray", vmin=0, vmax=1)

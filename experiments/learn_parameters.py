@@ -19,7 +19,7 @@ from experiments.harness.runs import Run, from_command_line, grid
 
 START = {"p": 1.7, "sigma_scale": 1.0}
 P_RANGE, SCALE_RANGE = (0.5, 3.0), (0.5, 8.0)
-SPARSITY, FACE_SHAPE = 10, (24, 21)
+SPARSITY, FACE_SHAPE = 10, inputs.face_shape(24)
 _recovery = partial(itl.recovery_loss, sparsity=SPARSITY)
 
 

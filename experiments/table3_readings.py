@@ -39,7 +39,7 @@ def measure(
     reading: str, method: str, height: int, every: int, seed: int, **_: str
 ) -> dict[str, float]:
     """The accuracy of one method under one reading."""
-    shape = (height, height * 7 // 8)
+    shape = inputs.face_shape(height)
     options = {"fraction": 0.2, "darkest": 0.0} | READINGS[reading][1]
     job = inputs.face_job("halves", seed, fraction=options.pop("fraction"), shape=shape)
     job = job.every(every)

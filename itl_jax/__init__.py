@@ -19,6 +19,8 @@ from itl_jax.solvers.robust import robust_omp
 from itl_jax.solvers.tree import astar_omp, mmp
 from itl_jax.tuning import tune
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Solution",
     "Status",

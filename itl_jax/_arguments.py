@@ -46,7 +46,7 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
     try:
         count = operator.index(value)
     except TypeError:
-        cure = "It is always needed, and `int()` converts a float."
+        cure = "Pass a whole number: `int()` converts a float."
         if _is_traced(value):
             cure = "It fixes shapes, so under `jit` close over it or list it in `static_argnames`."
         raise TypeError(f"`{name}` must be a Python integer, but it is {value!r}. {cure}") from None

@@ -17,7 +17,7 @@ def safe_norm(x: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
 
     Its derivatives at a zero vector are zero.
     """
-    scale = _constant_scale(jnp.max(jnp.abs(x), axis=-1, initial=0))
+    scale = constant_scale(jnp.max(jnp.abs(x), axis=-1, initial=0))
     squares = jnp.sum(jnp.square(x * (1 / scale)[..., None]), axis=-1)
     zero = squares == 0
     return jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares)))
@@ -25,11 +25,11 @@ def safe_norm(x: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
 
 def safe_divide(x: Float[Array, "..."], y: Float[Array, "..."]) -> Float[Array, "..."]:
     """`x / y` for positive `y`, without the `y**-2` that overflows in its usual derivative."""
-    inverse = 1 / _constant_scale(y)
+    inverse = 1 / constant_scale(y)
     return (x * inverse) / (y * inverse)
 
 
-def _constant_scale(size: Array) -> Array:
+def constant_scale(size: Array) -> Array:
     """A factor near `size` that has no derivative and a reciprocal in the normal range."""
     size = jax.lax.stop_gradient(size)
     tiny = jnp.finfo(size.dtype).tiny

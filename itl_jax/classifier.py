@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from itl_jax._arguments import check_count
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._sharding import shard_by_shard
-from itl_jax.engine.inputs import check_parameter, check_problem
+from itl_jax.engine.inputs import check_arrays, check_parameter
 from itl_jax.engine.units import unit_atoms, unit_row
 from itl_jax.measures import half_square, nok_rho
 from itl_jax.pursuit.atoms import gather
@@ -123,7 +123,7 @@ def _checked(
         raise ValueError(
             f"`solution` lacks what the rule {rule!r} needs. Call `encode` with `keep={missing}`."
         )
-    dictionary, signal, _ = check_problem(dictionary, signal, None)
+    dictionary, signal = check_arrays(dictionary, signal)
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
     if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], len(labels)):
         raise ValueError(

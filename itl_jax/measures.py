@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax._arguments import as_real, check_positive, common_floats
-from itl_jax._arithmetic import safe_divide, safe_norm
+from itl_jax._arithmetic import constant_scale, safe_norm
 
 # The kernel is exactly 0 this many widths out, in every dtype.
 _FAR = 1e3
@@ -135,6 +135,14 @@ def kernel_width(error: ArrayLike) -> Float[Array, "*batch"]:
     return _width(error)
 
 
+def half_square(error: Float[Array, "..."], sigma: Float[Array, "..."]) -> Float[Array, "..."]:
+    """u = e²/(2σ²). Far errors are capped, or their derivatives would be 0 times infinity."""
+    sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny)
+    # Two factors for each row spare each entry a division, and no derivative holds σ⁻².
+    inverse = 1 / constant_scale(sigma)
+    return jnp.square(jnp.clip(error * inverse, -_FAR, _FAR) * (1 / (sigma * inverse))) / 2
+
+
 def nok_shape(u: Float[Array, "..."], p: ArrayLike, weight_floor: ArrayLike) -> Float[Array, "..."]:
     """Equation 25 without its constant p/(2σ²), in terms of u = e²/(2σ²). Checks nothing."""
     kernel = jnp.exp(-u)
@@ -175,15 +183,9 @@ def _check_entries(name: str, error: Array) -> None:
         raise ValueError(f"`{name}` needs a non-empty last axis, but its shape is {error.shape}.")
 
 
-def _exponent(error: Array, sigma: Array) -> Array:
-    """u = e²/(2σ²). Far errors are capped, or their derivatives would be 0 times infinity."""
-    limit = jax.lax.stop_gradient(_FAR * sigma)
-    return jnp.square(safe_divide(jnp.clip(error, -limit, limit), sigma)) / 2
-
-
 @partial(jax.jit, static_argnames="density")
 def _kernel(error: Array, sigma: Array, density: bool) -> Array:
-    u = _exponent(error, sigma)
+    u = half_square(error, sigma)
     return jnp.exp(log_peak(sigma) - u if density else -u)
 
 
@@ -194,13 +196,13 @@ def _correntropy(error: Array, sigma: Array, density: bool) -> Array:
 
 @jax.jit
 def _loss(error: Array, sigma: Array, p: Array) -> Array:
-    return jnp.mean(nok_rho(_exponent(error, sigma), p), axis=-1)
+    return jnp.mean(nok_rho(half_square(error, sigma), p), axis=-1)
 
 
 @jax.jit
 def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array:
     # 1/σ² can overflow where γ does not, so it goes into the exponent.
-    u = _exponent(error, sigma)
+    u = half_square(error, sigma)
     log_shape = jnp.log(-jnp.expm1(-u) + weight_floor) * (p / 2 - 1)
     return p / 2 * jnp.exp(log_shape - u - 2 * jnp.log(sigma))
 
@@ -208,11 +210,3 @@ def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array
 @jax.jit
 def _width(error: Array) -> Array:
     return safe_norm(error) / math.sqrt(2 * error.shape[-1])
-
-
-def half_square(error: Float[Array, "*k m"], sigma: Float[Array, ""]) -> Float[Array, "*k m"]:
-    """u = e²/(2σ²), capped where the kernel is 0 anyway so that its derivatives stay finite.
-
-    The measures take errors of any size. Here they are near 1, and one reciprocal serves a row.
-    """
-    return jnp.square(jnp.clip(error * (1 / jnp.maximum(sigma, 1e-15)), -1e3, 1e3)) / 2

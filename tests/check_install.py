@@ -1,6 +1,7 @@
 """Run by `make test-install` outside the checkout, where itl_jax is installed without extras."""
 
 import importlib
+import importlib.metadata
 import importlib.resources
 import re
 import sys
@@ -12,6 +13,7 @@ import itl_jax
 def main(readme):
     assert readme.parent not in Path(itl_jax.__file__).parents
     assert importlib.resources.files("itl_jax").joinpath("py.typed").is_file()
+    assert itl_jax.__version__ == importlib.metadata.version("itl_jax")
     exec(re.search(r"```python\n(.*?)```", readme.read_text("utf-8"), re.DOTALL)[1])
 
     Path("faces/a").mkdir(parents=True, exist_ok=True)

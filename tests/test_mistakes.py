@@ -17,7 +17,7 @@ MISTAKES = {
     "Flatten": lambda: itl.omp(DICTIONARY, SIGNAL.reshape(8, 8), 3),
     r"reshape\(len": lambda: itl.omp(DICTIONARY.T.reshape(-1, 8, 8), SIGNAL, 3),
     "toarray": lambda: itl.omp(scipy.sparse.csr_array(DICTIONARY), SIGNAL, 3),
-    "`sparsity`.*always needed": lambda: itl.omp(DICTIONARY, SIGNAL, None),
+    "`sparsity`.*whole number": lambda: itl.omp(DICTIONARY, SIGNAL, None),
     "`sparsity`.*static_argnames": lambda: jax.jit(itl.omp)(DICTIONARY, SIGNAL, 3),
     "`dictionary` has masked": lambda: itl.omp(GAPS.T, SIGNAL, 3),
     "`error` has masked": lambda: itl.kernel_width(GAPS),

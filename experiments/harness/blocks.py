@@ -17,12 +17,12 @@ SIZES = {"random": (40, 60), "picture": (50, 50)}
 @functools.cache
 def faces(height: int, seed: int) -> inputs.Job:
     """Yale B halves, clean."""
-    return inputs.face_job("halves", seed, fraction=0, shape=(height, height * 7 // 8))
+    return inputs.face_job("halves", seed, fraction=0, shape=inputs.face_shape(height))
 
 
 def relit_photographs(height: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """A stand-in for faces that may be shown: unit atoms, and the first picture in a new light."""
-    shape, rng = (height, height * 7 // 8), np.random.default_rng(seed)
+    shape, rng = inputs.face_shape(height), np.random.default_rng(seed)
     rows, columns = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
     images = []
     for name in ("coffee", "rocket", "coins", "moon", "brick"):

@@ -29,7 +29,7 @@ PHOTOGRAPHS = (
     "moon",
     "rocket",
 )
-FACE_SHAPES = {"halves": (48, 42), "wright": (96, 84)}
+FACE_HEIGHTS = {"halves": 48, "wright": 96}
 DIGIT_ATOMS = 1000
 HOT_LEVEL = 48  # Three times the digits' white.
 
@@ -94,6 +94,11 @@ def have_faces() -> bool:
     return bool(os.environ.get(FACES_VARIABLE))
 
 
+def face_shape(height: int) -> tuple[int, int]:
+    """The shape of a face of this height, in the proportions of Yale B's 192x168."""
+    return height, height * 7 // 8
+
+
 def face_job(
     protocol: str,
     seed: int,
@@ -109,17 +114,20 @@ def face_job(
       protocol: `"halves"` or `"wright"`.
       seed: Decides the split (the same for every `fraction`) and the occluder's places.
       fraction: The share of each test face to cover.
-      shape: The faces' (height, width). `None` takes the protocol's, from `FACE_SHAPES`.
+      shape: The faces' (height, width). `None` takes the protocol's, from `FACE_HEIGHTS`.
       per_class: For `"halves"`, how many faces of each person become atoms.
       picture: What covers the faces. `None` takes `occluder()`.
     """
-    if protocol not in FACE_SHAPES:
-        raise ValueError(f"`protocol` must be one of {tuple(FACE_SHAPES)}, but it is {protocol!r}.")
+    if protocol not in FACE_HEIGHTS:
+        raise ValueError(
+            f"`protocol` must be one of {tuple(FACE_HEIGHTS)}, but it is {protocol!r}."
+        )
     if protocol == "wright" and per_class is not None:
         raise ValueError('`per_class` is only for the "halves" protocol. Leave it out.')
     if not have_faces():
         raise RuntimeError(f"Set {FACES_VARIABLE} to your copy of the cropped Extended Yale B.")
-    faces = _load_faces(os.environ[FACES_VARIABLE], tuple(shape or FACE_SHAPES[protocol]))
+    shape = shape or face_shape(FACE_HEIGHTS[protocol])
+    faces = _load_faces(os.environ[FACES_VARIABLE], tuple(shape))
     split_key, occlusion_key = jax.random.split(jax.random.key(seed))
     if protocol == "halves":
         train, test = datasets.split_halves(split_key, faces.labels, per_class=per_class)

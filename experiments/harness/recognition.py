@@ -34,7 +34,7 @@ def measure(
     **_: str,
 ) -> dict[str, float]:
     """Accuracy on every `every`-th face of the test half. A `p` replaces the method's own."""
-    shape = (height, height * 7 // 8)
+    shape = inputs.face_shape(height)
     job = _face_job("halves", seed, fraction=percent / 100, shape=shape, per_class=per_class)
     job, chosen, order = job.every(every), METHODS[method], {} if p is None else {"p": p}
     solution = chosen.solve(

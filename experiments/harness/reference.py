@@ -6,29 +6,38 @@ library. It computes in the dtype it is given. docs/paper.md explains each depar
 
 import numpy as np
 
+Array = np.ndarray
 
-def kernel(error, sigma):
+
+def kernel(error: Array, sigma: float) -> Array:
     """Equation 12 with a peak of 1."""
     return np.exp(-0.5 * (error / sigma) ** 2)
 
 
-def kernel_width(error):
+def kernel_width(error: Array) -> float:
     """Equations 19 and 26."""
     return np.sqrt(error @ error / (2 * error.size))
 
 
-def nok_loss(error, sigma, p):
+def nok_loss(error: Array, sigma: float, p: float) -> float:
     """Equation 22."""
     return np.mean((-np.expm1(-0.5 * (error / sigma) ** 2)) ** (p / 2))
 
 
-def nok_weights(error, sigma, p, weight_floor=1e-6):
+def nok_weights(error: Array, sigma: float, p: float, weight_floor: float = 1e-6) -> Array:
     """Equation 25, with the floor that keeps it finite at zero error."""
     k = kernel(error, sigma)
     return p / (2 * sigma**2) * (1 - k + weight_floor) ** (p / 2 - 1) * k
 
 
-def itl_correlation(dictionary, signal, *, sigma=None, normalized=False, log=False):
+def itl_correlation(
+    dictionary: Array,
+    signal: Array,
+    *,
+    sigma: float | None = None,
+    normalized: bool = False,
+    log: bool = False,
+) -> Array:
     """Algorithm 1, atom by atom. With `sigma=None` the shared factor exp(-m) is left out."""
     logs = np.full(dictionary.shape[1], -np.inf, dictionary.dtype)
     if normalized and signal.any():
@@ -47,20 +56,20 @@ def itl_correlation(dictionary, signal, *, sigma=None, normalized=False, log=Fal
 
 
 def inok_omp(
-    dictionary,
-    signal,
-    sparsity,
+    dictionary: Array,
+    signal: Array,
+    sparsity: int,
     *,
-    p=1.7,
-    sigma=None,
-    sigma_scale=1.0,
-    tol=0.0,
-    max_reweights=50,
-    reweight_tol=1e-4,
-    weight_floor=1e-6,
-    plain_selection=False,
-    atom_norms=None,
-):
+    p: float = 1.7,
+    sigma: float | None = None,
+    sigma_scale: float = 1.0,
+    tol: float = 0.0,
+    max_reweights: int = 50,
+    reweight_tol: float = 1e-4,
+    weight_floor: float = 1e-6,
+    plain_selection: bool = False,
+    atom_norms: Array | None = None,
+) -> tuple[Array, Array]:
     """Algorithm 2. Returns the atoms in order of selection and their coefficients, unpadded.
 
     `plain_selection` ranks atoms by equation 2, which gives KNS-OMP, and CMP at p = 2. A loop over
@@ -75,10 +84,10 @@ def inok_omp(
     floor = _width_floor(signal)
     rounding = 16 * np.finfo(signal.dtype).eps * np.linalg.norm(signal)
 
-    def width(error):
+    def width(error: Array) -> float:
         return max(sigma_scale * kernel_width(error), floor) if sigma is None else sigma
 
-    def finished(error):
+    def finished(error: Array) -> bool:
         if np.linalg.norm(error) <= rounding:
             return True
         weights = kernel(error, width(error))
@@ -114,7 +123,9 @@ def inok_omp(
     return np.array(support, int), values
 
 
-def nok_class_residuals(dictionary, labels, signal, support, values, p):
+def nok_class_residuals(
+    dictionary: Array, labels: Array, signal: Array, support: Array, values: Array, p: float
+) -> dict[int, float]:
     """Steps 2 and 3 of Algorithm 3, as a dict over the classes that own a selected atom."""
     atoms, owners = dictionary[:, support], labels[support]
     sigma = max(kernel_width(signal - atoms @ values), _width_floor(signal))
@@ -124,12 +135,14 @@ def nok_class_residuals(dictionary, labels, signal, support, values, p):
     }
 
 
-def nok_classify(dictionary, labels, signal, support, values, p):
+def nok_classify(
+    dictionary: Array, labels: Array, signal: Array, support: Array, values: Array, p: float
+) -> int:
     """Algorithm 3, given an unpadded code. Returns -1 if no atom was selected."""
     residuals = nok_class_residuals(dictionary, labels, signal, support, values, p)
     return min(residuals, key=residuals.get, default=-1)
 
 
-def _width_floor(signal):
+def _width_floor(signal: Array) -> float:
     """The width of the signal's own rounding error, which an exact fit falls back on."""
     return np.finfo(signal.dtype).eps * kernel_width(signal)

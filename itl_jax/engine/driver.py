@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from itl_jax._arithmetic import matmul, norm
 from itl_jax._sharding import shard_by_shard
 from itl_jax.engine.derivative import implicit_fit
-from itl_jax.engine.inputs import check_parameter, check_problem, check_sparsity
+from itl_jax.engine.inputs import Problem, check_parameter, check_sparsity
 from itl_jax.engine.units import unit_atoms, unit_row
 from itl_jax.pursuit.atoms import Atoms, gather_loosely
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
@@ -25,17 +25,10 @@ _Smooth = tuple[Array, Array, Array, Array]
 
 
 def solve(
-    method: Method,
-    dictionary: ArrayLike,
-    signal: ArrayLike,
-    sparsity: int,
-    mask: ArrayLike | None,
-    *,
-    learnt: Any = None,
-    **params: ArrayLike,
+    method: Method, problem: Problem, sparsity: int, learnt: Any = None, /, **params: ArrayLike
 ) -> Solution:
     """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
-    dictionary, signal, mask = check_problem(dictionary, signal, mask)
+    dictionary, signal, mask = problem
     return _solve(
         method,
         check_sparsity(sparsity, dictionary.shape[1]),

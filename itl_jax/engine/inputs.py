@@ -1,6 +1,6 @@
 """The checks that shapes and concrete values allow. They run before `jit`, and they raise."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,26 @@ MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})
 REAL_KEYWORDS = MAY_BE_ZERO | {"alpha", "p", "sigma", "sigma_scale", "weight_floor"}
 
 
-def check_problem(dictionary: Any, signal: Any, mask: Any) -> tuple[Array, Array, Any]:
-    """Returns the dictionary and the signal as floats that fit each other, and the mask."""
+class Problem(NamedTuple):
+    """A dictionary, one signal or a batch, and a mask or `None`, which fit each other."""
+
+    dictionary: Float[Array, "m atoms"]
+    signal: Float[Array, "*batch m"]
+    mask: Any
+
+
+def check_problem(dictionary: Any, signal: Any, mask: Any) -> Problem:
+    """Converts and checks the arrays that every solver takes."""
+    dictionary, data = check_arrays(dictionary, signal)
+    return Problem(dictionary, data, observed_entries(signal, mask, data.shape))
+
+
+def check_arrays(dictionary: Any, signal: Any) -> tuple[Array, Array]:
+    """Returns both as floats that fit each other. A masked array's mask is the caller's job."""
     data = signal.data if np.ma.isMaskedArray(signal) else signal
     dictionary, data = common_floats(dictionary=dictionary, signal=data)
     check_shapes(dictionary, data)
-    return dictionary, data, observed_entries(signal, mask, data.shape)
+    return dictionary, data
 
 
 def observed_entries(signal: Any, mask: Any, shape: tuple[int, ...]) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from itl_jax._arguments import check_count
 from itl_jax._arithmetic import matmul, rounding
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import choose, repeat
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
@@ -85,4 +86,5 @@ def cosamp(
         Needell and Tropp, 2009.
     """
     method = _method(check_count("max_steps", max_steps))
-    return solve(method, dictionary, signal, sparsity, mask, tol=tol)
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, tol=tol)

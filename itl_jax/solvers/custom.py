@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from itl_jax._arguments import check_count
 from itl_jax._arithmetic import safe_norm
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import Fit, greedy, signal_space
@@ -123,4 +124,5 @@ def custom_omp(
             raise TypeError(f"`{name}` must be a number. Pass functions as `weight=` or `select=`.")
     method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
     params |= {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
-    return solve(method, dictionary, signal, sparsity, mask, learnt=None, **params)
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, **params)

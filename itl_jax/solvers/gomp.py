@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import SQUARED_LOSS, Span
 from itl_jax.pursuit.loop import plain_greedy
@@ -52,4 +53,5 @@ def gomp(
         Wang, Kwon and Shim, 2012.
     """
     method = _method(check_count("atoms_per_step", atoms_per_step))
-    return solve(method, dictionary, signal, sparsity, mask, tol=tol)
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, tol=tol)

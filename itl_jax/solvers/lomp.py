@@ -64,19 +64,20 @@ def lomp(
     References:
         Li, Kong and Fu, AAAI 2017.
     """
-    dictionary, signal, mask = check_problem(dictionary, signal, mask)
+    problem = check_problem(dictionary, signal, mask)
     names = ("encoder", "threshold", "decoder")
     if not isinstance(network, Mapping) or not all(name in network for name in names):
         raise ValueError(f"`network` must be a dict of {names}. Make it with `train_lomp`.")
-    arrays = {name: as_real("network", network[name]).astype(signal.dtype) for name in names}
-    (m, n_atoms), units = dictionary.shape, arrays["threshold"].size
+    shape, dtype = problem.dictionary.shape, problem.signal.dtype
+    arrays = {name: as_real("network", network[name]).astype(dtype) for name in names}
+    (m, n_atoms), units = shape, arrays["threshold"].size
     shapes = [array.shape for array in arrays.values()]
     if shapes != [(m, units), (units,), (units, n_atoms)]:
         raise ValueError(
             f"`network` has arrays of shapes {shapes}, which do not fit a `dictionary` of shape "
-            f"{dictionary.shape}. Train one for this dictionary with `train_lomp`."
+            f"{shape}. Train one for this dictionary with `train_lomp`."
         )
-    return solve(_LOMP, dictionary, signal, sparsity, mask, learnt=arrays, tol=tol)
+    return solve(_LOMP, problem, sparsity, arrays, tol=tol)
 
 
 def train_lomp(

@@ -4,6 +4,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.selection import inner_product, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok.search import nok_method
@@ -54,9 +55,8 @@ def inok_omp(
     method = nok_method(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
-    return solve(
-        method, dictionary, signal, sparsity, mask, tol=tol, reweight_tol=reweight_tol, **params
-    )
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 
 def kns_omp(
@@ -80,9 +80,8 @@ def kns_omp(
     """
     params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
     method = nok_method(inner_product, check_count("max_reweights", max_reweights, minimum=0))
-    return solve(
-        method, dictionary, signal, sparsity, mask, tol=tol, reweight_tol=reweight_tol, **params
-    )
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 
 def cmp(

@@ -3,6 +3,7 @@
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
@@ -48,4 +49,5 @@ def omp(
     References:
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
-    return solve(_OMP, dictionary, signal, sparsity, mask, tol=tol)
+    problem = check_problem(dictionary, signal, mask)
+    return solve(_OMP, problem, sparsity, tol=tol)

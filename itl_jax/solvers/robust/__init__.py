@@ -49,14 +49,14 @@ def robust_omp(
         >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
         [2.] [1. 0. 0. 0.]
     """
-    dictionary, signal, mask = check_problem(dictionary, signal, mask)
+    problem = check_problem(dictionary, signal, mask)
     method = robust_method(
-        _checked_shape(shape, len(dictionary)),
+        _checked_shape(shape, len(problem.dictionary)),
         check_count("max_reweights", max_reweights, minimum=0),
         Recipe(),
     )
     params = {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
-    return solve(method, dictionary, signal, sparsity, mask, **params)
+    return solve(method, problem, sparsity, **params)
 
 
 def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:

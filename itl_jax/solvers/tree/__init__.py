@@ -4,6 +4,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
+from itl_jax.engine.inputs import check_problem
 from itl_jax.solution import Solution
 from itl_jax.solvers.tree.best_first import best_first
 from itl_jax.solvers.tree.breadth_first import breadth_first
@@ -45,7 +46,8 @@ def astar_omp(
         check_count("max_paths", max_paths),
         check_count("max_expansions", max_expansions),
     )
-    return solve(method, dictionary, signal, sparsity, mask, tol=tol, alpha=alpha)
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, tol=tol, alpha=alpha)
 
 
 def mmp(
@@ -71,4 +73,5 @@ def mmp(
         Kwon, Wang and Shim, 2014.
     """
     method = breadth_first(check_count("branches", branches), check_count("max_paths", max_paths))
-    return solve(method, dictionary, signal, sparsity, mask, tol=tol)
+    problem = check_problem(dictionary, signal, mask)
+    return solve(method, problem, sparsity, tol=tol)

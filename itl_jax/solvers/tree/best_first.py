@@ -1,12 +1,12 @@
 """The search of A*OMP: a pool of paths, of which the cheapest is extended."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int32, UInt32
 
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.batching import any_row, choose, repeat
@@ -17,8 +17,18 @@ from itl_jax.pursuit.row import Row
 from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
 
 
+class _State(NamedTuple):
+    n_expansions: Int32[Array, ""]
+    pool: Path
+    seen_keys: UInt32[Array, " keys"]
+    answer: Path
+    done: Bool[Array, ""]
+
+
 @functools.cache
 def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions: int) -> Method:
+    """`astar_omp` with these counts."""
+
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         expand = expander(atoms, row)
 
@@ -34,7 +44,7 @@ def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions
 
             return lax.scan(admit_one, pool, children)[0]
 
-        def step(state: Any) -> Any:
+        def step(state: _State) -> _State:
             count, pool, seen, answer, done = state
             place = jnp.argmin(costs(pool))
             best = take(pool, place)
@@ -45,19 +55,21 @@ def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions
             pool = admit(without(pool, jnp.arange(max_paths) == place), children)
             # A finished row searches on with its block, but keeps its answer.
             finished = done | complete | barren | jnp.isinf(pool.norm).all()
-            return count + 1, pool, seen, choose(done, answer, best), finished
+            return _State(count + 1, pool, seen, choose(done, answer, best), finished)
+
+        def keep_going(state: _State) -> Array:
+            return any_row(~state.done) & (state.n_expansions < max_expansions)
 
         root = root_path(row, sparsity)
         first, _ = expand(root, min(initial_paths, max_paths))
         places = jnp.arange(max_paths)
         pool = without(take(first, places % len(first.norm)), places >= len(first.norm))
         seen = jnp.zeros(max_expansions * branches, jnp.uint32)
-        start = (jnp.int32(0), pool, seen, root, jnp.isinf(first.norm).all())
-        end = repeat(lambda s: any_row(~s[4]) & (s[0] < max_expansions), step, start, row.signal)
-        _, pool, _, answer, done = end
+        start = _State(jnp.int32(0), pool, seen, root, jnp.isinf(first.norm).all())
+        end = repeat(keep_going, step, start, row.signal)
         # At the cap, the cheapest path is merely a short one that nothing has expanded yet.
-        answer = choose(done, answer, take(pool, jnp.argmin(pool.norm)))
-        return follow(atoms, row, answer)._replace(converged=done)
+        answer = choose(end.done, end.answer, take(end.pool, jnp.argmin(end.pool.norm)))
+        return follow(atoms, row, answer)._replace(converged=end.done)
 
     return Method(
         search, SQUARED_LOSS, functools.partial(add_gram, paths=initial_paths * branches), spans=2
