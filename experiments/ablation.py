@@ -1,44 +1,62 @@
 """What each ingredient of `robust_omp` adds, seen by leaving it out."""
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.harness import inputs
+from experiments.harness import everyday, inputs
 from experiments.harness.methods import accuracy
 from experiments.harness.outliers import oracle_error, synthetic
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line, grid
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
-from itl_jax.pursuit.selection import Selector, on_target
-from itl_jax.solvers.robust.search import SCHEDULE, Recipe, robust_method
+from itl_jax.pursuit.selection import largest_gain
+from itl_jax.solvers.robust.passes import Recipe
+from itl_jax.solvers.robust.schedule import SCHEDULE, Kind, Then
+from itl_jax.solvers.robust.search import robust_method
+from itl_jax.solvers.robust.widths import choose_kernel
 
 
-def weighted_correlation(atoms: Atoms, gain: jax.Array) -> Selector:
-    """OMP's selection rule under the weights."""
-    lengths = jnp.sqrt(square_norms(atoms, gain**2)) + 1e-30
-    return on_target(lambda residual: jnp.abs(sweep(atoms, gain * residual)) / lengths)
+def without(kind: Kind) -> Recipe:
+    """The schedule less its passes of one `kind`."""
+    return Recipe(tuple(step for step in SCHEDULE if step.kind != kind))
 
 
+def with_kernel(change: Callable[..., tuple[Any, ...]]) -> Recipe:
+    """`change` edits the arguments from which the widths are chosen, all but the first two."""
+    return Recipe(kernel=lambda shape, row, *rest: choose_kernel(shape, row, *change(*rest)))
+
+
+_FIRST_PASS = SCHEDULE[0]._replace(then=Then.SET_ASIDE)
+_NARROW = [step for step in SCHEDULE if step.kind == Kind.NARROW]
 VARIANTS = {
     "the whole method": Recipe(),
     "no `shape`": Recipe(),
-    "OMP's selection rule": Recipe(selection=weighted_correlation),
-    "no short passes": Recipe(SCHEDULE[:1] + SCHEDULE[-2:]),
-    "no first weights from the signal": Recipe(
-        (SCHEDULE[0]._replace(entry=1e9, region=1e9), *SCHEDULE[1:])
+    "no wide fit": Recipe(
+        (_FIRST_PASS, *_NARROW[:-1], _NARROW[-1]._replace(then=Then.KEEP), *SCHEDULE[-2:])
     ),
-    "the width stays narrow": Recipe(tuple(p._replace(adaptive=False) for p in SCHEDULE)),
+    "the wide fit is `omp`'s": Recipe((_FIRST_PASS, *without(Kind.WIDE).schedule[1:])),
+    "no narrow fit": Recipe((*SCHEDULE[:3], SCHEDULE[3]._replace(then=Then.KEEP), *SCHEDULE[-2:])),
+    "no medium fit": without(Kind.MEDIUM),
+    "no short passes": Recipe(tuple(step for step in SCHEDULE if step.share == 1)),
+    "no refits": Recipe(tuple(step._replace(refits=0) for step in SCHEDULE)),
+    "OMP's selection rule": Recipe(
+        selection=lambda atoms, gain, _: largest_gain(atoms, gain, True)
+    ),
+    "no floor from the atoms' gain": with_kernel(
+        lambda sparsity, fit, *rest: (sparsity, fit._replace(late_gain=0 * fit.late_gain), *rest)
+    ),
+    "no quantile below the median": with_kernel(lambda _, *rest: (10**6, *rest)),
+    "no choice of the last width": with_kernel(lambda *rest: (*rest[:-1], jnp.bool(False))),
     "all entries count in the scale": Recipe(relevance=lambda row, *_: jnp.ones_like(row.signal)),
 }
 
 
 def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> dict[str, float]:
-    """Errors over the oracle's, and accuracies."""
+    """Losses against the oracle in dB, errors over the oracle's, and accuracies."""
 
     def code(dictionary: Any, signals: Any, sparsity: int, shape: Any = None) -> Any:
         method = robust_method(None if variant == "no `shape`" else shape, 50, VARIANTS[variant])
@@ -46,15 +64,23 @@ def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> 
         return solve(method, check_problem(dictionary, signals, None), sparsity, **params)
 
     result = {}
-    for name, percent in (("Gaussian", 0), ("30% outliers", 30)):
-        problem, signals, hit = synthetic("gaussian", percent, "10 to 1e6", trials, seed)
+    for name, fits in (
+        ("pulses, clicks", everyday.frame_job(everyday.pulses(), "clicks", trials, seed)),
+        ("patches", everyday.patch_job("camera", "none", 10 * trials, seed)),
+        ("patches, impulses", everyday.patch_job("camera", "impulses", 10 * trials, seed)),
+    ):
+        result[name] = fits.oracle() - fits.decibels(code)
+    for name, noise, percent in (("χ² noise", "chi2", 0), ("40% outliers", "gaussian", 40)):
+        problem, signals, hit = synthetic(noise, percent, "100", trials, seed)
         errors = np.linalg.norm(code(problem.dictionary, signals, 10).coef - problem.coef, axis=1)
         result[name] = errors.mean() / oracle_error(problem, signals, hit)
-    jobs = {"clean digits": (inputs.digits_job(seed, hot_fraction=0), 5)}
+    jobs = {"digits, hot pixels": (inputs.digits_job(seed, hot_fraction=0.15), 5, None)}
     if occluder:
-        jobs["faces, 40%"] = (inputs.face_job("halves", seed, fraction=0.4).every(every), 20)
-    for name, (job, sparsity) in jobs.items():
-        result[name] = accuracy(job, code(job.dictionary, job.signals, sparsity, job.shape))
+        faces = inputs.face_job("halves", seed, fraction=0.4).every(every)
+        jobs["faces, 40% block"] = (faces, 20, faces.shape)
+        jobs["faces, 80% noise"] = (inputs.noisy_face_job(seed, 0.8).every(2 * every), 20, None)
+    for name, (job, sparsity, shape) in jobs.items():
+        result[name] = accuracy(job, code(job.dictionary, job.signals, sparsity, shape))
     return result
 
 

@@ -17,7 +17,7 @@ from experiments.harness import inputs, patches, peers, scaling
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import compiled, interleaved, seconds
-from itl_jax.solvers.robust.search import SCHEDULE
+from itl_jax.solvers.robust.schedule import SCHEDULE
 
 Job = tuple[np.ndarray, np.ndarray, int]
 FACE_SHAPE = inputs.face_shape(inputs.FACE_HEIGHTS["halves"])
@@ -84,7 +84,7 @@ def race(solver: Any, job: Job, rivals: dict[str, peers.Peer], rounds: int) -> l
         counts[name] = len(sample[1])
     if solver is itl.robust_omp:
         # One sweep for each atom of each pass, and one for the pass's norms.
-        sweeps = sum(math.ceil(step.share * sparsity) + 1 for step in SCHEDULE[1:])
+        sweeps = sum(math.ceil(step.share * sparsity) + 1 for step in SCHEDULE)
         add_ours("its sweeps at peak", lambda a, b: jax.numpy.matmul(b, a, precision="highest"))
         counts["its sweeps at peak"] = len(signals) / sweeps
     else:

@@ -1,4 +1,4 @@
-"""How far `robust_omp` withstands occlusion and outliers, beside OMP, CMP and INOK-OMP."""
+"""What `robust_omp` costs on ordinary data, and how far it withstands occlusion and outliers."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 import itl_jax as itl
-from experiments.harness import inputs
+from experiments.harness import inputs, no_harm
 from experiments.harness.methods import METHODS, accuracy, describe
 from experiments.harness.outliers import oracle_error, synthetic
 from experiments.harness.reports import markdown, panels
@@ -41,6 +41,13 @@ def recognise(
     if percent == 20:
         result["auc"] = np.mean(list(map(roc_auc_score, job.occluded, -np.array(solution.weights))))
     return result
+
+
+def recognise_noisy(method: str, percent: int, every: int, seed: int, **_: str) -> dict[str, float]:
+    """Accuracy under Wright's protocol with random pixels."""
+    job = inputs.noisy_face_job(seed, percent / 100).every(every)
+    solution = METHODS[method].solve(job.dictionary, job.signals, 20)
+    return {"faces": len(job.signals), "accuracy": accuracy(job, solution)}
 
 
 def read_digits(method: str, percent: int, shape: bool, seed: int, **_: str) -> dict[str, float]:
@@ -94,10 +101,14 @@ def tables(run: Run) -> dict[str, str]:
             .groupby(["protocol", "percent", "faces"])
             .agg(accuracy=("accuracy", "mean"), worst=("accuracy", "min"), AUC=("auc", "mean"))
         )
-    return {name: markdown(table) for name, table in made.items()}
+        made["random_pixels"] = run.read("random_pixels").pivot_table(
+            "accuracy", ["percent", "faces"], "method", sort=False
+        )
+    return no_harm.tables(run) | {name: markdown(table) for name, table in made.items()}
 
 
 def main(run: Run) -> None:
+    no_harm.collect(run)
     seeds, trials = run.pick([0], [0], [0, 1, 2]), run.pick(2, 50, 200)
     names = run.pick(["OMP"], COMPARED, COMPARED)
     percents = run.pick([3], [0, 3, 15, 30, 40, 50], [0, 3, 10, 15, 20, 25, 30, 35, 40, 45, 50])
@@ -133,8 +144,12 @@ def main(run: Run) -> None:
         run.collect("occlusion", recognise, describe(cells))
         common = faces | {"method": names[-1], "every": run.pick(600, 40, 1), "seed": seeds}
         cells = grid(protocol="halves", percent=[0, 20, 40], **common)
-        cells += grid(protocol="wright", percent=[50, 60], **common)
+        cells += grid(protocol="wright", percent=[50, 60, 70, 80], **common)
         run.collect("robust_faces", recognise, describe(cells))
+        cells = grid(
+            method=names[:1] + names[2:], percent=[70, 80, 90], every=run.pick(600, 40, 1), seed=0
+        )
+        run.collect("random_pixels", recognise_noisy, describe(cells))
     draw(run)
     print(*tables(run).values(), sep="\n\n")
 

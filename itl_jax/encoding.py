@@ -151,7 +151,7 @@ def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple
     traced: dict[str, Any] = {}
     static = []
     for name, value in sorted(options.items()):
-        if name in REAL_KEYWORDS and value is not None:
+        if name in REAL_KEYWORDS and not isinstance(value, str | None):
             check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
             traced[name] = as_real(name, value)
         elif hasattr(value, "keys"):

@@ -19,7 +19,8 @@ class Status(enum.IntEnum):
         SPARSITY_REACHED: it selected `sparsity` atoms.
         TOLERANCE_REACHED: the residual met `tol`, or the fit is exact to rounding.
         NO_USEFUL_ATOM: no remaining atom can improve the fit.
-        INVALID_INPUT: the observed data is not finite, or a traced parameter is out of range.
+        INVALID_INPUT: the observed data is not finite, a traced parameter is out of range, or
+            outliers a million times the size of the rest swamped a solver other than `robust_omp`.
     """
 
     SPARSITY_REACHED = 0

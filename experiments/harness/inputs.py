@@ -141,6 +141,14 @@ def face_job(
     return _job(faces, train, test, np.asarray(corrupted), np.asarray(occluded))
 
 
+def noisy_face_job(seed: int, fraction: float) -> Job:
+    """Wright's protocol, where each pixel has the chance `fraction` of taking a uniform value."""
+    job, rng = face_job("wright", seed, fraction=0), np.random.default_rng(seed)
+    hit = rng.random(job.clean.shape) < fraction
+    signals = np.where(hit, rng.random(hit.shape, np.float32), job.clean)
+    return dataclasses.replace(job, signals=signals, occluded=hit)
+
+
 def digits_job(seed: int, *, hot_fraction: float) -> Job:
     """Takes 1,000 random 8x8 digits as atoms, and puts hot pixels into the other 797.
 

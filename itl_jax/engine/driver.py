@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from itl_jax._arithmetic import matmul, norm
+from itl_jax._arithmetic import matmul, norm, safe_norm
 from itl_jax._sharding import shard_by_shard
 from itl_jax.engine.derivative import implicit_fit
-from itl_jax.engine.inputs import Problem, check_parameter, check_sparsity
-from itl_jax.engine.units import unit_atoms, unit_row
+from itl_jax.engine.inputs import Problem, check_parameter, check_sparsity, is_auto
+from itl_jax.engine.units import is_swamped, unit_atoms, unit_row
 from itl_jax.pursuit.atoms import Atoms, gather_loosely
 from itl_jax.pursuit.batching import map_blocks, merge_vmaps
+from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.method import Found, Method
-from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.row import AUTO, Row
 from itl_jax.solution import Solution, Status
 
 # The values, error, weights and width: the results that have derivatives.
@@ -25,10 +26,12 @@ _Smooth = tuple[Array, Array, Array, Array]
 
 
 def solve(
-    method: Method, problem: Problem, sparsity: int, learnt: Any = None, /, **params: ArrayLike
+    method: Method, problem: Problem, sparsity: int, learnt: Any = None, /, **params: Any
 ) -> Solution:
     """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
     dictionary, signal, mask = problem
+    if is_auto(params["tol"], method.stepwise):
+        params |= {"tol": 0.0, AUTO: 1.0}
     return _solve(
         method,
         check_sparsity(sparsity, dictionary.shape[1]),
@@ -54,9 +57,12 @@ def _solve(
 
     def solve_batch(shared: tuple[Array, Any], given: Row) -> Solution:
         atoms, sound = unit_atoms(*shared)
-        rows, peaks, valid = jax.vmap(unit_row, (0, None))(given, sound)
+        rows, peaks, valid = jax.vmap(lambda row: unit_row(row, sound, method.largest_peak))(given)
         found, smooth = _search(method, sparsity, atoms, rows)
         valid &= found.status != Status.INVALID_INPUT
+        if method.loss is not SQUARED_LOSS and method.largest_peak == 1:
+            fits = lax.stop_gradient((given.signal, peaks, smooth[1], smooth[2]))
+            valid &= ~jax.vmap(is_swamped)(*fits)
         return jax.vmap(partial(_in_caller_units, atoms))(found, smooth, rows.mask, peaks, valid)
 
     batch = shard_by_shard(solve_batch, shared, Row(signals, masks, params))
@@ -92,7 +98,8 @@ def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Fou
         found = method.search(atoms, row, sparsity)
         error = row.signal - matmul(found.values, gather_loosely(atoms, row, found.support))
         final = jnp.arange(sparsity + 1) >= jnp.sum(found.support >= 0)
-        found = found._replace(residual_norms=jnp.where(final, norm(error), found.residual_norms))
+        left = norm(error) if method.largest_peak == 1 else safe_norm(error)
+        found = found._replace(residual_norms=jnp.where(final, left, found.residual_norms))
         return found, (
             found.values,
             error,

@@ -55,6 +55,19 @@ def check_sparsity(sparsity: Any, n_atoms: int) -> int:
     return count
 
 
+def is_auto(tol: Any, offered: bool = True) -> bool:
+    """Whether `tol` is "auto", which the solver must have `offered`."""
+    if not isinstance(tol, str):
+        return False
+    if tol != "auto":
+        raise TypeError(f'`tol` must be a number or "auto", but it is {tol!r}.')
+    if not offered:
+        raise ValueError(
+            '`tol="auto"` needs a solver that adds atoms one by one, as `omp` does. Pass a number.'
+        )
+    return True
+
+
 def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     """Returns `mask` as an array that fits a signal of the given shape, without reading it."""
     if mask is None:

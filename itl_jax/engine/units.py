@@ -30,16 +30,29 @@ def unit_atoms(
     return Atoms(atoms / lengths[:, None], lengths, learnt=learnt), sound
 
 
-def unit_row(row: Row, sound: Bool[Array, " m"]) -> tuple[Row, Float[Array, ""], Bool[Array, ""]]:
-    """Returns the row with a peak of 1, the peak that it had, and whether it is valid."""
+def unit_row(
+    row: Row, sound: Bool[Array, " m"], largest_peak: float = 1.0
+) -> tuple[Row, Float[Array, ""], Bool[Array, ""]]:
+    """The row with a peak from 1 to `largest_peak`, its divisor, and whether it is valid."""
     sizes = jnp.where(sound & jnp.isfinite(row.signal), jnp.abs(row.signal), jnp.inf)
     peak = lax.stop_gradient(jnp.max(row.observed(sizes)))
     valid = jnp.isfinite(peak)
     for name, value in row.params.items():
         valid &= jnp.isfinite(value) & (value >= 0 if name in MAY_BE_ZERO else value > 0)
-    peak = jnp.where(valid & (peak > 0), peak, 1)
+    peak = jnp.where(valid & (peak > 0), jnp.clip(1, peak / largest_peak, peak), 1)
     params = {name: jnp.where(valid, value, 1) for name, value in row.params.items()}
     if "sigma" in params:
         params["sigma"] /= peak
     signal = jnp.where(valid, row.observed(row.signal), 0) / peak
     return Row(signal, row.mask, params), peak, valid
+
+
+def is_swamped(signal: Array, divisor: Array, error: Array, weights: Array) -> Bool[Array, ""]:
+    """Whether outliers, such as fill values, are so large that they took the fit with them.
+
+    `signal` is the caller's, and `error` is in units of `divisor`.
+    """
+    trusted = weights > jnp.max(weights) / 2
+    top = jnp.max(jnp.where(trusted, jnp.abs(signal), 0))
+    missed = jnp.max(jnp.where(trusted, jnp.abs(error), 0)) * divisor > top / 10
+    return (top > 0) & (top < 1e-6 * divisor) & (missed | (top < 1e-30 * divisor))

@@ -23,7 +23,7 @@ def add_gram(atoms: Atoms, rows: Row, sparsity: int, paths: int = 1) -> Atoms:
     plain = n * paths * sparsity * m * (n_atoms + 4 * _VECTOR_COST * sparsity)
     by_gram = n_atoms * (m * (n_atoms + n) + n * paths * _VECTOR_COST * sparsity**2)
     fits = n_atoms**2 * atoms.unit.dtype.itemsize <= _MOST_BYTES
-    if rows.mask is None and fits and plain > max(by_gram, _LEAST_WORK):
+    if rows.mask is None and not rows.auto and fits and plain > max(by_gram, _LEAST_WORK):
         return atoms._replace(gram=_symmetric_product(atoms.unit))
     return atoms
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import norm
+from itl_jax._arithmetic import matmul, norm
 from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import any_row, repeat
 from itl_jax.pursuit.least_squares import (
@@ -16,11 +16,13 @@ from itl_jax.pursuit.least_squares import (
     empty_span,
     extend,
     is_exact,
+    set_slot,
     split_atom,
 )
 from itl_jax.pursuit.method import Found
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, best_index, set_scores
+from itl_jax.pursuit.stopping import best_count, effective_entries, merit
 from itl_jax.solution import Status
 
 
@@ -54,6 +56,7 @@ class _State(NamedTuple):
     seen: Any
     norms: Float[Array, " sparsity+1"]
     status: Int32[Array, ""]
+    merits: Float[Array, " sparsity"] | None
 
 
 class Space(NamedTuple):
@@ -63,17 +66,24 @@ class Space(NamedTuple):
         start: the signal.
         size: its norm.
         split: what the atom with this index, or nothing for -1, would add to a span.
+        entries: how many entries count, if the loop is to keep only atoms that beat the noise.
     """
 
     start: Float[Array, " k"]
     size: Float[Array, ""]
     split: Callable[[Span, Int32[Array, ""]], Direction]
+    entries: Float[Array, ""] | None = None
 
 
 def signal_space(atoms: Atoms, row: Row, gain: Float[Array, " m"] | float = 1.0) -> Space:
     """The usual space. `gain` multiplies the entries, which makes the problem a weighted one."""
     start = gain * row.signal
-    return Space(start, norm(start), lambda span, i: split_atom(span, gain * gather(atoms, row, i)))
+    entries = effective_entries(row.observed(gain**2 * jnp.ones_like(start))) if row.auto else None
+
+    def split(span: Span, index: Array) -> Direction:
+        return split_atom(span, gain * gather(atoms, row, index))
+
+    return Space(start, norm(start), split, entries)
 
 
 def least_squares_refit(space: Space, tol: Float[Array, ""]) -> Refit:
@@ -116,6 +126,10 @@ def greedy(
         status = jnp.where(is_busy(state) & ~grew, Status.NO_USEFUL_ATOM, state.status)
         done = grew & fit.close_enough
         later = jnp.arange(sparsity + 1) > state.slot
+        merits = state.merits
+        if merits is not None and space.entries is not None:
+            worth = merit(direction, state.target, space.entries, state.slot, len(scores))
+            merits = set_slot(merits, state.slot, jnp.where(grew, worth, 0))
         return _State(
             slot=state.slot + 1,
             support=jnp.where(jnp.arange(sparsity) == state.slot, index, state.support),
@@ -125,6 +139,7 @@ def greedy(
             seen=seen,
             norms=jnp.where(grew & later, fit.error_norm, state.norms),
             status=jnp.where(done, Status.TOLERANCE_REACHED, status),
+            merits=merits,
         )
 
     size = space.size
@@ -138,15 +153,36 @@ def greedy(
         seen=selector.memory,
         norms=jnp.full(sparsity + 1, size),
         status=jnp.where(done, Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED)),
+        merits=None if space.entries is None else jnp.zeros(sparsity, size.dtype),
     )
     end = repeat(lambda s: (s.slot < steps) & any_row(is_busy(s)), step, start, space.start)
     found = Found(end.support, coefficients(end.span), end.norms, jnp.bool(True), end.status)
-    return found, end.span
+    if end.merits is None:
+        return found, end.span
+    return keep_first(best_count(end.merits), found, end.span, Status.TOLERANCE_REACHED)
 
 
 def plain_greedy(atoms: Atoms, row: Row, sparsity: int, selector: Selector) -> Found:
     """The loop with a least-squares refit."""
     return greedy(signal_space(atoms, row), sparsity, row.params["tol"], selector)[0]
+
+
+def keep_first(count: Array, found: Found, span: Span, status: Status) -> tuple[Found, Span]:
+    """As if the loop had stopped with `status` after `count` atoms, if it selected more."""
+    kept = jnp.arange(len(found.support)) < count
+    coordinates = jnp.where(kept, span.coordinates, 0)
+    span = Span(
+        jnp.where(kept[:, None], span.basis, 0),
+        jnp.where(kept[:, None], span.mixing, 0),
+        coordinates,
+        span.residual + matmul(span.coordinates - coordinates, span.basis),
+    )
+    shorter = found._replace(
+        support=jnp.where(kept, found.support, -1),
+        values=coefficients(span),
+        status=jnp.where(count < jnp.sum(found.support >= 0), status, found.status),
+    )
+    return shorter, span
 
 
 def _select(

@@ -42,12 +42,16 @@ class Method(NamedTuple):
 
     It is a static argument of `jit`, so build each one once. `prepare(atoms, rows, sparsity)` may
     do work that a whole batch shares. `spans` is about how many supports a row holds at a time.
+    A signal is scaled to a peak of 1, or only as far down as `largest_peak`. A `stepwise`
+    search adds one atom at a time.
     """
 
     search: Callable[[Atoms, Row, int], Found]
     loss: Loss
     prepare: Callable[[Atoms, Row, int], Atoms] = lambda atoms, rows, sparsity: atoms
     spans: int = 1
+    largest_peak: float = 1.0
+    stepwise: bool = True
 
 
 def nothing_found(row: Row, sparsity: int) -> Found:

@@ -1,12 +1,16 @@
 """One signal as the parts of a solver see it.
 
-It has a peak of 1 here, so no threshold depends on the caller's units. Masked entries are 0.
+It has a peak of 1 here, unless the method asks for more room, so that no threshold depends on the
+caller's units. Masked entries are 0.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+# `params` has this key for `tol="auto"`, so that the choice is static. No keyword can be named so.
+AUTO = "tol is auto"
 
 
 class Row(NamedTuple):
@@ -15,6 +19,11 @@ class Row(NamedTuple):
     signal: Float[Array, " m"]
     mask: Bool[Array, " m"] | None
     params: dict[str, Float[Array, ""]]
+
+    @property
+    def auto(self) -> bool:
+        """Whether the noise is to decide the number of atoms."""
+        return AUTO in self.params
 
     def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
         """`x`, with 0 at the masked entries."""

@@ -49,11 +49,12 @@ def inner_product(atoms: Atoms, row: Row) -> Selector:
     return on_target(lambda r: above_rounding(sweep(atoms, r), norm(r)) * atoms.lengths)
 
 
-def largest_gain(atoms: Atoms, gain: Float[Array, " m"]) -> Selector:
+def largest_gain(atoms: Atoms, gain: Float[Array, " m"], plain: Array | bool = False) -> Selector:
     """How far each atom would lower the error after a refit: orthogonal least squares.
 
     The entries of the problem are multiplied by `gain`. This divides aᵀr by the norm of the atom's
-    part outside the span. One sweep with the newest basis vector keeps both up to date.
+    part outside the span. One sweep with the newest basis vector keeps both up to date. If `plain`,
+    it divides by the norm of the whole atom, as OMP does.
     """
     factors = _inverse_root(square_norms(atoms, gain**2))
 
@@ -62,7 +63,7 @@ def largest_gain(atoms: Atoms, gain: Float[Array, " m"]) -> Selector:
         first = slot == 0
         swept = sweep(atoms, gain * jnp.where(first, target, span.basis[slot - 1])) * factors
         correlations = jnp.where(first, swept, correlations - span.coordinates[slot - 1] * swept)
-        outside = jnp.where(first, 1, outside - swept**2)
+        outside = jnp.where(first | plain, 1, outside - swept**2)
         sizes = above_rounding(correlations, norm(target))
         return sizes * lax.rsqrt(jnp.maximum(outside, 0) + _RIDGE), (correlations, outside)
 

@@ -64,7 +64,7 @@ def _method(max_steps: int) -> Method:
         end = repeat(lambda s: s.falling & (s.n_steps < max_steps), step, start, row.signal)
         return end.found._replace(converged=~end.falling)
 
-    return Method(search, SQUARED_LOSS, spans=4)
+    return Method(search, SQUARED_LOSS, spans=4, stepwise=False)
 
 
 def cosamp(

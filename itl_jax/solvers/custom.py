@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -89,7 +89,7 @@ def custom_omp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     select: Select | None = None,
     weight: Weight | None = None,
@@ -123,6 +123,6 @@ def custom_omp(
         if callable(value):
             raise TypeError(f"`{name}` must be a number. Pass functions as `weight=` or `select=`.")
     method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
-    params |= {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
+    params |= {"sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
     problem = check_problem(dictionary, signal, mask)
-    return solve(method, problem, sparsity, **params)
+    return solve(method, problem, sparsity, tol=tol, **params)

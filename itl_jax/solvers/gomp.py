@@ -32,7 +32,7 @@ def _method(atoms_per_step: int) -> Method:
 
         return plain_greedy(atoms, row, sparsity, Selector(score, jnp.zeros_like(atoms.lengths)))
 
-    return Method(search, SQUARED_LOSS)
+    return Method(search, SQUARED_LOSS, stepwise=False)
 
 
 def gomp(

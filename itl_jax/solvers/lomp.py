@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def lomp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     network: Mapping[str, ArrayLike],
 ) -> Solution:

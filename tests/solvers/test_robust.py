@@ -86,7 +86,7 @@ def test_occluded_faces_are_recognised_and_the_occluder_is_found(yale_b_path):
     assert np.mean(list(map(roc_auc_score, job.occluded[few], -solution.weights))) >= 0.97
 
 
-@pytest.mark.parametrize("shape", [(8, 9), (64,), 64, (-8, -8), (8, 8, 1, 1)], ids=str)
+@pytest.mark.parametrize("shape", [(8, 9), (63,), (), 64, (-8, -8), (8, 8, 1, 1)], ids=str)
 def test_a_wrong_shape_is_refused(shape):
     with pytest.raises(ValueError, match="`shape`"):
         itl.robust_omp(DICTIONARY, SIGNALS, SPARSITY, shape=shape)

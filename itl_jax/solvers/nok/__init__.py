@@ -1,5 +1,7 @@
 """The paper's INOK-OMP, and the two earlier solvers that share its refit."""
 
+from typing import Literal
+
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
@@ -15,7 +17,7 @@ def inok_omp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     p: ArrayLike = 1.7,
     sigma: ArrayLike | None = None,
@@ -32,6 +34,7 @@ def inok_omp(
         sparsity: the most atoms to select. It is static.
         tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, where w is the solution's
             `weights`. It is relative and not squared.
+            With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
         p: the order of the loss. Small errors cost |e|^p.
         sigma: a fixed kernel width, in the signal's units.
@@ -64,7 +67,7 @@ def kns_omp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     p: ArrayLike = 1.7,
     sigma: ArrayLike | None = None,
@@ -89,7 +92,7 @@ def cmp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     sigma: ArrayLike | None = None,
     sigma_scale: ArrayLike = 1.0,

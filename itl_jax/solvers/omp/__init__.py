@@ -1,5 +1,7 @@
 """Orthogonal matching pursuit."""
 
+from typing import Literal
+
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax.engine.driver import solve
@@ -30,7 +32,7 @@ def omp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
 ) -> Solution:
     """Orthogonal matching pursuit: the best normalised correlation, then least squares.
@@ -40,6 +42,7 @@ def omp(
         signal: `(m,)`, or a batch `(n, m)`.
         sparsity: the most atoms to select. It is static.
         tol: stop earlier once ‖residual‖ ≤ `tol` · ‖signal‖. It is relative and not squared.
+            With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
 
     Examples:

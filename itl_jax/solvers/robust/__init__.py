@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 from jaxtyping import ArrayLike, Bool, Float
 
@@ -9,7 +10,8 @@ from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.solution import Solution
-from itl_jax.solvers.robust.search import Recipe, robust_method
+from itl_jax.solvers.robust.passes import Recipe
+from itl_jax.solvers.robust.search import robust_method
 
 
 def robust_omp(
@@ -17,7 +19,7 @@ def robust_omp(
     signal: Float[ArrayLike, "*batch m"],
     sparsity: int,
     *,
-    tol: ArrayLike = 0.0,
+    tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     shape: Sequence[int] | None = None,
     sigma_scale: ArrayLike = 1.0,
@@ -26,8 +28,8 @@ def robust_omp(
 ) -> Solution:
     """A pursuit that finds its own outliers and its own kernel width. It is not the paper's.
 
-    It runs six weighted pursuits of growing length, each under weights from the errors of the one
-    before, and ends with a robust fit on the last support.
+    It makes one fit that trusts all that the atoms can explain, and one that trusts only what fits
+    best, and goes on from the better. So it loses little to `omp` on clean data.
 
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.
@@ -35,9 +37,11 @@ def robust_omp(
         sparsity: the most atoms to select. It is static.
         tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, under the weights w of the last
             pursuit. It is relative and not squared.
+            With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
-        shape: `(height, width)` or `(height, width, channels)`, if a signal is such an image
-            flattened row by row. Pixels among bad neighbours are then distrusted too. It is static.
+        shape: `(m,)` if a signal is a series, or `(height, width)` or `(height, width, channels)`
+            if it is such an image flattened row by row. Entries among bad neighbours are then
+            distrusted too. It is static.
         sigma_scale: multiplies the width of the last fit. It does not change the support.
         max_reweights: the most reweightings in the last fit. It is static.
         reweight_tol: they stop once the fit moves by less than this share of its weighted norm.
@@ -62,9 +66,10 @@ def robust_omp(
 def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:
     if shape is None:
         return None
-    if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+    if not hasattr(shape, "__len__") or len(shape) not in (1, 2, 3):
         raise ValueError(
-            f"`shape` must be (height, width) or (height, width, channels), but it is {shape!r}."
+            "`shape` must be (length,), (height, width) or (height, width, channels), but it is "
+            f"{shape!r}."
         )
     sides = tuple(check_count("shape", side) for side in shape)
     if math.prod(sides) != m:

@@ -1,115 +1,101 @@
-"""The weights of `robust_omp`, and how their widths follow the data."""
+"""The weights of `robust_omp`: how far an entry is trusted, given the errors and the widths."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, safe_divide
 from itl_jax.pursuit.row import Row
 
 Shape = tuple[int, ...] | None
 
-# In units of the errors' scale: the widths that the data may choose among, and the size at which
-# one error stops counting against its neighbours.
-_CANDIDATES = (1.5, 3.0, 6.0, 12.0, 24.0)
-_CAP = 10.0
-# A fit makes its own errors look more peaked than the noise is, which flatters narrow widths.
-_CAUTION = 1.0
-# The blur in pixels, and as a share of the image's side, whichever is more.
-_BLUR_PIXELS, _BLUR_SHARE = 2.0, 0.027
+# The blur in samples, and as a share of the side of a square of as many, whichever is more.
+_BLUR_SAMPLES, _BLUR_SHARE = 2.0, 0.027
+# Up to this length, a product with a matrix blurs faster than a convolution.
+_LONGEST_MATRIX = 512
+# So many widths away a weight is exactly 0, so that no error is large enough to pull on the fit.
+_FAR = 1e8
 
 
-class Widths(NamedTuple):
-    """In the signal's units: the width for one entry, and the cap and width for its region."""
+class Kernel(NamedTuple):
+    """The weights' widths in the signal's units, and their form.
+
+    Attributes:
+        entry: the width for an entry's own error.
+        cap: the size at which one error stops counting against its neighbours.
+        region: the width for the errors around an entry.
+        flat: whether the weights stay near 1 up to the width, and then fall twice as steeply.
+    """
 
     entry: Float[Array, ""]
     cap: Float[Array, ""]
     region: Float[Array, ""]
+    flat: Bool[Array, ""]
+
+    def map_widths(self, change: Callable[[Array], Array]) -> "Kernel":
+        """This kernel with `change` applied to its three widths."""
+        return Kernel(change(self.entry), change(self.cap), change(self.region), self.flat)
 
 
-class Factors(NamedTuple):
-    """The widths in units of their scales. If `adaptive`, the errors choose the entry's factor."""
+def root_trust(shape: Shape, row: Row, error: Array, kernel: Kernel) -> Float[Array, " m"]:
+    """√w. An entry is trusted if its own error is small, and with a `shape` those around it too."""
 
-    entry: Float[Array, ""]
-    region: Float[Array, ""]
-    adaptive: Bool[Array, ""]
+    def fall(square: Array) -> Array:
+        return 1 / (1 + square * jnp.where(kernel.flat, jnp.minimum(square, _FAR), 1))
 
-
-def root_trust(shape: Shape, row: Row, error: Array, widths: Widths) -> Float[Array, " m"]:
-    """√w. An entry is trusted if its own error is small, and in an image those around it too."""
-    root = 1 / (1 + _square_ratio(error, widths.entry))
+    square = square_ratio(error, kernel.entry)
+    root = jnp.where(square < _FAR**2 / 2, fall(square), 0)
     if shape is not None:
-        root /= 1 + _unrest(shape, row, error, widths.cap) * (widths.cap / widths.region) ** 2
+        root *= fall(
+            unrest(shape, row, error, kernel.cap) * square_ratio(kernel.cap, kernel.region)
+        )
     return row.observed(root)
 
 
-def choose_widths(
-    shape: Shape, row: Row, error: Array, relevance: Array, floor: Array, factors: Factors
-) -> Widths:
-    """The widths for these errors. Entries count by `relevance`, and no scale is below `floor`."""
-    shares = relevance / jnp.maximum(jnp.sum(relevance), jnp.finfo(error.dtype).tiny)
-    scale = smooth_median(jnp.abs(error) + floor, shares)
-    cap = region = _CAP * scale
-    if shape is not None:
-        unrest = _unrest(shape, row, error, cap) + (floor / cap) ** 2
-        typical = jnp.exp(matmul(shares, jnp.log(unrest + 1e-12)))
-        region = factors.region * cap * jnp.sqrt(typical)
-        shares /= (1 + unrest / (typical * factors.region**2)) ** 2
-    best = _most_efficient(_square_ratio(error, scale), shares)
-    return Widths(scale * jnp.where(factors.adaptive, best, factors.entry), cap, region)
-
-
-def smooth_median(sizes: Float[Array, " m"], shares: Float[Array, " m"]) -> Float[Array, ""]:
-    """The s at which the `shares`-weighted mean of 1/(1 + (size/s)²) is a half, or 1 if all are 0.
-
-    Like the median it withstands outliers of any size in just under half of the entries.
-    """
-
-    def newton_step(count: Array, log_scale: Array) -> Array:
-        below = 1 / (1 + _square_ratio(sizes, jnp.exp(log_scale)))
-        slope = 2 * matmul(shares, below * (1 - below)) + 1e-6
-        # Shrinking reach brings the root closer from far away, and ends any overshooting.
-        reach = 16 * 0.6 ** count.astype(sizes.dtype)
-        miss = jnp.sum(shares) / 2 - matmul(shares, below)
-        return log_scale + jnp.clip(miss / slope, -reach, reach)
-
-    start = matmul(shares, jnp.log(sizes + jnp.finfo(sizes.dtype).tiny))
-    return jnp.exp(lax.fori_loop(0, 10, newton_step, start))
-
-
-def _most_efficient(squares: Array, shares: Array) -> Array:
-    """The candidate width with the least estimated variance of the fit, E[ψ²] / E[ψ']²."""
-    candidates = jnp.asarray(_CANDIDATES, squares.dtype)
-    z = squares / candidates[:, None] ** 2
-    root = 1 / (1 + z)
-    spread = matmul(root**2 * squares * root**2, shares)
-    slope = jnp.maximum(matmul(root**3 * (1 - 3 * z), shares), 1e-9)
-    return candidates[jnp.argmin(spread / slope**2 * (1 + _CAUTION / candidates))]
-
-
-def _unrest(shape: tuple[int, ...], row: Row, error: Array, cap: Array) -> Array:
+def unrest(shape: tuple[int, ...], row: Row, error: Array, cap: Array) -> Float[Array, " m"]:
     """The mean square of the nearby errors in units of `cap`, each levelling off at 1."""
-    squares = _square_ratio(error, cap)
+    squares = square_ratio(error, cap)
     nearby = _blur(shape, squares / (1 + squares))
     if row.mask is None:
         return nearby
     return nearby / jnp.where(row.mask, _blur(shape, row.mask.astype(error.dtype)), 1)
 
 
+def square_ratio(error: Array, width: Array) -> Array:
+    """(`error` / `width`)², for errors of any size."""
+    limit = lax.stop_gradient(_FAR * width)
+    return jnp.square(safe_divide(jnp.clip(error, -limit, limit), width))
+
+
 def _blur(shape: tuple[int, ...], values: Array) -> Array:
-    spread = max(_BLUR_PIXELS, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
+    spread = max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
     image = values.reshape(shape)
-    for length in reversed(shape):
-        distances = np.subtract.outer(np.arange(length), np.arange(length)) / spread
-        kernel = np.exp(-(distances**2) / 2) * (np.abs(distances) < 6)
-        image = jnp.moveaxis(matmul(image, (kernel / kernel.sum(0)).astype(image.dtype)), -1, 0)
+    for _ in shape:
+        image = jnp.moveaxis(_blur_last_axis(image, spread), -1, 0)
     return image.ravel()
 
 
-def _square_ratio(error: Array, width: Array) -> Array:
-    # The limit keeps a weight, which falls as the fourth power, above float32's smallest number.
-    return jnp.square(jnp.clip(error * (1 / width), -1e8, 1e8))
+def _blur_last_axis(image: Array, spread: float) -> Array:
+    """A Gaussian mean of the neighbours, which are fewer at the ends."""
+
+    def bell(distances: np.ndarray) -> np.ndarray:
+        return np.exp(-((distances / spread) ** 2) / 2) * (np.abs(distances) < 6 * spread)
+
+    length = image.shape[-1]
+    if length <= _LONGEST_MATRIX:
+        matrix = bell(np.subtract.outer(np.arange(length), np.arange(length)))
+        return matmul(image, (matrix / matrix.sum(0)).astype(image.dtype))
+    reach = min(int(6 * spread), (length - 1) // 2)
+    taps = bell(np.arange(-reach, reach + 1))
+
+    def blur(line: Array) -> Array:
+        sums = jnp.convolve(line, taps.astype(line.dtype), "same", precision=lax.Precision.HIGHEST)
+        return sums / np.convolve(np.ones(length), taps, "same").astype(line.dtype)
+
+    return jax.vmap(blur)(image.reshape(-1, length)).reshape(image.shape)

@@ -72,5 +72,9 @@ def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions
         return follow(atoms, row, answer)._replace(converged=end.done)
 
     return Method(
-        search, SQUARED_LOSS, functools.partial(add_gram, paths=initial_paths * branches), spans=2
+        search,
+        SQUARED_LOSS,
+        functools.partial(add_gram, paths=initial_paths * branches),
+        spans=2,
+        stepwise=False,
     )

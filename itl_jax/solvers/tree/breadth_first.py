@@ -45,5 +45,9 @@ def breadth_first(branches: int, max_paths: int) -> Method:
         return follow(atoms, row, take(end.paths, 0))
 
     return Method(
-        search, SQUARED_LOSS, functools.partial(add_gram, paths=max_paths), spans=max_paths
+        search,
+        SQUARED_LOSS,
+        functools.partial(add_gram, paths=max_paths),
+        spans=max_paths,
+        stepwise=False,
     )

@@ -1,0 +1,10 @@
+"""scikit-learn estimators: NumPy in and out, and samples in rows. It needs the `sklearn` extra."""
+
+from itl_jax._extras import require
+
+require("sklearn", "sklearn")
+
+from itl_jax.sklearn._classification import SparseRepresentationClassifier
+from itl_jax.sklearn._regression import RobustOMP
+
+__all__ = ["RobustOMP", "SparseRepresentationClassifier"]

@@ -1,0 +1,47 @@
+"""What the estimators share."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from itl_jax._arguments import check_count
+from itl_jax.solution import Solution, Status
+
+FLOATS = [np.float64, np.float32]
+
+
+class Estimator(BaseEstimator):
+    """An estimator whose pickles open in later releases."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release gets the default of each parameter that it lacks."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+
+
+def checked_limit(asked: int | None, default: int, most: int, what: str) -> int:
+    """`n_nonzero_coefs` as `asked`, or the `default`. There are only `most` of `what`."""
+    count = max(default, 1) if asked is None else check_count("n_nonzero_coefs", asked)
+    if count > most:
+        raise ValueError(
+            f"`n_nonzero_coefs` is {count}, but there are only {most} {what}. Lower it."
+        )
+    return count
+
+
+def pad(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Adds zeros up to round sizes, so that folds of nearly one size share a compilation."""
+    steps = [max(64, 1 << max(size.bit_length() - 3, 0)) for size in array.shape]
+    return np.pad(array, [(0, -array.shape[i] % steps[i] * (i in axes)) for i in range(array.ndim)])
+
+
+def if_valid(solution: Solution) -> Solution:
+    """`solution`, unless a row of it is invalid."""
+    if np.any(np.asarray(solution.status) == Status.INVALID_INPUT):
+        raise ValueError(
+            "The data is too large for float32. Rescale it, or switch on JAX's x64 mode."
+        )
+    return solution

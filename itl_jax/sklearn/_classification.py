@@ -1,0 +1,87 @@
+"""The sparse representation classifier as an estimator."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from itl_jax.classifier import Rule, classify
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, pad
+from itl_jax.solution import Solution
+from itl_jax.solvers.robust import robust_omp
+
+_CHUNK = 1024
+
+
+class SparseRepresentationClassifier(ClassifierMixin, Estimator):
+    """Codes a sample in the training samples, and takes the class that explains it best.
+
+    Labels may be of any type. A sample that selects no atom gets the most frequent class.
+
+    Args:
+        n_nonzero_coefs: atoms in a code. By default a tenth of the features, from 1 to 20.
+        solver: any of the library's, or a `functools.partial` of one.
+        shape: a sample's shape as an image, for `robust_omp`.
+        rule: as in `classify`.
+        p: of the `"nok"` rule.
+
+    Attributes:
+        classes_: the sorted labels.
+        dictionary_: the training samples, in columns.
+        labels_: the place of each one's label in `classes_`.
+        n_nonzero_coefs_: the limit that is used.
+
+    Examples:
+        >>> model = SparseRepresentationClassifier().fit([[1, 0], [0, 1]], ["across", "up"])
+        >>> print(model.predict([[0, 3]]))
+        ['up']
+    """
+
+    def __init__(
+        self,
+        *,
+        n_nonzero_coefs: int | None = None,
+        solver: Callable[..., Solution] = robust_omp,
+        shape: tuple[int, ...] | None = None,
+        rule: Rule = "weighted",
+        p: float = 1.7,
+    ) -> None:
+        self.n_nonzero_coefs = n_nonzero_coefs
+        self.solver = solver
+        self.shape = shape
+        self.rule = rule
+        self.p = p
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Stores the samples as the dictionary."""
+        X, y = validate_data(self, X, y, dtype=FLOATS)
+        check_classification_targets(y)
+        if not callable(self.solver):
+            raise TypeError(
+                f"`solver` must be a function such as `itl_jax.omp`, not {self.solver!r}."
+            )
+        default = min(X.shape[1] // 10, 20, len(X))
+        self.n_nonzero_coefs_ = checked_limit(
+            self.n_nonzero_coefs, default, len(X), "training samples"
+        )
+        self.classes_, self.labels_ = np.unique(y, return_inverse=True)
+        self.dictionary_ = X.T.copy()
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The label of each row."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=FLOATS, reset=False)
+        atoms, labels = pad(self.dictionary_, (1,)), pad(self.labels_, (0,))
+        options = {} if self.shape is None else {"shape": self.shape}
+        found = []
+        for rows in np.array_split(X, -(-len(X) // _CHUNK)):
+            signals = pad(rows, (0,))
+            solution = if_valid(self.solver(atoms, signals, self.n_nonzero_coefs_, **options))
+            winners = classify(atoms, labels, signals, solution, rule=self.rule, p=self.p)
+            found.append(np.asarray(winners)[: len(rows)])
+        places = np.concatenate(found)
+        return self.classes_[np.where(places < 0, np.bincount(self.labels_).argmax(), places)]

@@ -1,0 +1,146 @@
+"""Sparse robust regression as an estimator."""
+
+import warnings
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from itl_jax.engine.inputs import is_auto
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, pad
+from itl_jax.sklearn._leverage import bad_leverage_rows, far_rows
+from itl_jax.solution import Solution
+from itl_jax.solvers.robust import robust_omp
+
+# With "auto" the limit starts at a fifth of the rows, within these bounds. It doubles while the
+# features fill more than half of it.
+_FIRST_LIMITS = (12, 64)
+
+
+class _Fit(NamedTuple):
+    coef: np.ndarray
+    intercept: float
+    weights: np.ndarray
+
+
+class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
+    """Sparse linear regression by `robust_omp`, to stand in for `OrthogonalMatchingPursuit`.
+
+    Samples that lie far out in `X`, and that the others contradict, get a weight of 0. The fit is
+    deterministic.
+
+    Args:
+        n_nonzero_coefs: the most features to use. By default a tenth of the features or of the
+            samples, whichever is less, and at least one. With `"auto"`, as many as beat the noise.
+        tol: stop earlier at this weighted residual norm, relative to that of the centred target.
+            Unlike scikit-learn's, it is not squared and does not override `n_nonzero_coefs`.
+        fit_intercept: whether to fit one. It is part of the robust fit, so outliers do not move it.
+        sigma_scale: multiplies the width of the last fit.
+
+    Attributes:
+        coef_: `(n_features,)`, or `(n_targets, n_features)`.
+        intercept_: a float, or `(n_targets,)`.
+        weights_: how far each training sample was trusted, in the shape of `y`.
+        n_nonzero_coefs_: the limit that was used, or with `"auto"` the most that a target took.
+        n_iter_: how many features were selected, for each target.
+
+    Examples:
+        >>> x = np.arange(12.0)[:, None]
+        >>> model = RobustOMP().fit(x, [3 + 2 * i for i in range(11)] + [1000])
+        >>> print(model.coef_.round(3), round(model.intercept_, 3))
+        [2.] 3.0
+    """
+
+    def __init__(
+        self,
+        *,
+        n_nonzero_coefs: int | Literal["auto"] | None = None,
+        tol: float | Literal["auto"] | None = None,
+        fit_intercept: bool = True,
+        sigma_scale: float = 1.0,
+    ) -> None:
+        self.n_nonzero_coefs = n_nonzero_coefs
+        self.tol = tol
+        self.fit_intercept = fit_intercept
+        self.sigma_scale = sigma_scale
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fits one model for each column of `y`."""
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        (n, width), open_ended = X.shape, self.n_nonzero_coefs == "auto"
+        asked: Any = None if open_ended else self.n_nonzero_coefs
+        default = min(width, n // 2) if open_ended else min(width, n) // 10
+        limit = checked_limit(asked, default, width, "features")
+        fits = [self._fit_target(X, target, limit) for target in np.float64(y).reshape(n, -1).T]
+        coef, intercept, weights = map(np.array, zip(*fits, strict=True))
+        self.coef_: np.ndarray = coef[0] if y.ndim == 1 else coef
+        self.intercept_: Any = intercept[0] if y.ndim == 1 else intercept
+        self.weights_ = weights.T.reshape(y.shape)
+        self.n_iter_ = np.count_nonzero(self.coef_, axis=-1)
+        self.n_nonzero_coefs_ = int(np.max(self.n_iter_)) if open_ended else limit
+        if not self._is_auto():
+            self._warn_about_tol(width)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """`X @ coef_.T + intercept_`."""
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=FLOATS, reset=False) @ self.coef_.T + self.intercept_
+
+    def _warn_about_tol(self, n_features: int) -> None:
+        """Warns where a `tol` that was written for scikit-learn's estimator does something else."""
+        tol, limit = float(self.tol or 0.0), self.n_nonzero_coefs_
+        capped = self.n_nonzero_coefs is None and np.max(self.n_iter_) == limit < n_features
+        if tol >= 1:
+            message = "`tol` is relative, so at 1 or more no feature is selected. Lower it."
+            warnings.warn(message, stacklevel=3)
+        elif tol > 0 and capped:
+            message = f"`tol` does not lift the default limit of {limit}. Set `n_nonzero_coefs`."
+            warnings.warn(message, stacklevel=3)
+
+    def _fit_target(self, X: np.ndarray, y: np.ndarray, limit: int) -> _Fit:
+        """Fits again without the rows that are far out in `X` and that the others contradict."""
+        fits, far = [self._fit_rows(X, y, np.ones(len(X), bool), limit)], far_rows(X)
+        if far.any():
+            fits.append(self._fit_rows(X, y, ~far, limit))
+        starts = [(fit.coef, fit.intercept) for fit in fits]
+        bad = bad_leverage_rows(X, y, starts, far, bool(self.fit_intercept), self.sigma_scale)
+        return self._fit_rows(X, y, ~bad, limit) if bad.any() else fits[0]
+
+    def _fit_rows(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray, limit: int) -> _Fit:
+        if not self._is_auto():
+            return self._pursue(X, y, rows, limit, self.tol or 0.0)
+        size = min(int(np.clip(len(X) // 5, *_FIRST_LIMITS)), limit)
+        while True:
+            fit = self._pursue(X, y, rows, size, "auto")
+            if size == limit or 2 * np.count_nonzero(fit.coef) <= size:
+                return fit
+            size = min(2 * size, limit)
+
+    def _pursue(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray, limit: int, tol: Any) -> _Fit:
+        n, width = X.shape
+        centre, level = np.zeros(width), 0.0
+        if self.fit_intercept:
+            # A constant feature must vanish exactly, which its rounded mean would not ensure.
+            used, level = X[rows], np.median(y[rows])
+            centre = np.where(np.ptp(used, axis=0) > 0, used.mean(axis=0), used[0])
+        # The last atom is the intercept's.
+        atoms = np.column_stack([X - centre, np.full(n, float(self.fit_intercept))])
+        atoms, signal = pad(atoms * rows[:, None], (0, 1)), pad(y - level, (0,))
+
+        def solve(atoms: np.ndarray, tol: Any) -> Solution:
+            options = {"mask": pad(rows, (0,)), "tol": tol, "sigma_scale": self.sigma_scale}
+            return if_valid(robust_omp(atoms, signal, limit + bool(self.fit_intercept), **options))
+
+        solution = solve(atoms, tol)
+        support = np.asarray(solution.support)
+        if self.fit_intercept and width not in support:
+            kept = np.isin(np.arange(atoms.shape[1]), [*support[:limit], width])
+            solution = solve(atoms * kept, 0.0)
+        coef = np.asarray(solution.coef, float)
+        intercept = level + coef[width] - centre @ coef[:width]
+        return _Fit(coef[:width], intercept, np.asarray(solution.weights, float)[:n])
+
+    def _is_auto(self) -> bool:
+        return self.n_nonzero_coefs == "auto" or is_auto(self.tol)

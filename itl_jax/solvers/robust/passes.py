@@ -1,0 +1,224 @@
+"""The passes of `robust_omp`. They are one loop over a table, so that the pursuit compiles once."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._arithmetic import matmul, norm
+from itl_jax.pursuit.atoms import Atoms, gather
+from itl_jax.pursuit.batching import choose, repeat
+from itl_jax.pursuit.least_squares import Span, empty_span
+from itl_jax.pursuit.loop import greedy, keep_first, signal_space
+from itl_jax.pursuit.method import Found, nothing_found
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import Selector, largest_gain
+from itl_jax.solution import Status
+from itl_jax.solvers.robust.judge import better, conclusive
+from itl_jax.solvers.robust.schedule import SCHEDULE, STYLES, Kind, Pass, Style, Then
+from itl_jax.solvers.robust.trust import Kernel, Shape, root_trust, square_ratio
+from itl_jax.solvers.robust.widths import Candidate, as_shares, choose_kernel, smooth_quantile
+
+# Entries are clipped to so many units, which keeps their squares finite.
+_LARGEST = 1e12
+# How much more energy a direction may have on all entries than on the trusted ones.
+_SWING = 300.0
+# With so many entries, every atom would beat the noise.
+_COUNTLESS = 1e12
+
+
+def relevance(row: Row, chosen: Array, weighted: Span) -> Float[Array, " m"]:
+    """How much each entry's error says about the noise.
+
+    It says little where the selected atoms vanish, as on a black background, or where the fit could
+    pass through it alone. Counting such entries would make the scale collapse.
+    """
+    energy = jnp.sum(chosen**2, axis=0)
+    freedom = jnp.maximum(1 - jnp.sum(weighted.basis**2, axis=0), 1e-9)
+    return (energy + jnp.where(row.signal != 0, 1e-2 / row.n_observed(), 0)) * freedom
+
+
+class Recipe(NamedTuple):
+    """The ingredients, which an experiment can swap to see what each adds."""
+
+    schedule: tuple[Pass, ...] = SCHEDULE
+    selection: Callable[[Atoms, Array, Array], Selector] = largest_gain
+    relevance: Callable[[Row, Array, Span], Array] = relevance
+    kernel: Callable[..., Kernel] = choose_kernel
+
+
+class Outcome(NamedTuple):
+    """The last pass, in multiples of `unit`.
+
+    Attributes:
+        found: by its pursuit.
+        span: with the signal's own entries in `basis`, and with the refitted coordinates.
+        path: the coordinates before the refits.
+        kernel: for the errors of `span`.
+    """
+
+    unit: Float[Array, ""]
+    found: Found
+    span: Span
+    path: Float[Array, " sparsity"]
+    kernel: Kernel
+
+
+class _Progress(NamedTuple):
+    number: Int32[Array, ""]
+    exact: Bool[Array, ""]
+    latest: Candidate
+    waiting: Candidate
+    outcome: Outcome
+
+
+def in_units(row: Row, unit: Array) -> Row:
+    """The row in multiples of `unit`."""
+    return row._replace(signal=jnp.clip(row.signal / unit, -_LARGEST, _LARGEST))
+
+
+def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity: int) -> Outcome:
+    """Runs the schedule on one row."""
+    n_passes = len(recipe.schedule)
+    steps = [p._replace(share=math.ceil(round(p.share * sparsity, 6))) for p in recipe.schedule]
+    table = Pass(*(jnp.array(column, jnp.int32) for column in zip(*steps, strict=True)))
+    proof = conclusive(given, len(atoms.unit), sparsity)
+    sizes = jnp.abs(given.signal)
+    peak = jnp.where(jnp.max(sizes) > 0, jnp.max(sizes), 1)
+    median = smooth_quantile(sizes, as_shares(jnp.sign(sizes)), 0.5)
+
+    def one_pass(before: _Progress) -> _Progress:
+        step = jax.tree.map(lambda column: column[before.number], table)
+        row, last = in_units(given, before.outcome.unit), before.number == n_passes - 1
+        kind = jnp.where(step.kind == Kind.WINNER, before.latest.kind, step.kind)
+        start = before.latest._replace(kind=jnp.where(before.exact, Kind.PLAIN, kind))
+        fit, outcome = _one_fit(shape, recipe, atoms, row, sparsity, start, step, last)
+
+        # The peak may be an outlier, so far above the rest that their squares would underflow. But
+        # the median may lie as far out in the tail of a peak. The first pass tells which it is.
+        first = before.number == 0
+        explained = norm(fit.error) <= jnp.exp(-proof / 2) * norm(row.signal)
+        unit = jnp.where(first & ~explained, median, before.outcome.unit)
+        fit = _scaled(fit, jnp.minimum(before.outcome.unit / unit, _LARGEST))
+        exact = before.exact | (
+            first & explained & (outcome.found.status == Status.TOLERANCE_REACHED)
+        )
+
+        fit = choose(step.then == Then.JUDGE, better(row, proof, before.waiting, fit), fit)
+        return _Progress(
+            number=before.number + 1,
+            exact=exact,
+            latest=choose(step.then == Then.SET_ASIDE, _no_fit(in_units(given, unit)), fit),
+            waiting=choose(step.then == Then.GO_ON, before.waiting, fit),
+            outcome=outcome._replace(unit=unit),
+        )
+
+    nothing, span = _no_fit(in_units(given, peak)), empty_span(given.signal, sparsity)
+    kernel = Kernel(peak, peak, peak, jnp.bool(False))
+    outcome = Outcome(peak, nothing_found(given, sparsity), span, span.coordinates, kernel)
+    start = _Progress(jnp.int32(0), jnp.bool(False), nothing, nothing, outcome)
+    return repeat(lambda progress: progress.number < n_passes, one_pass, start, sizes).outcome
+
+
+def _one_fit(
+    shape: Shape,
+    recipe: Recipe,
+    atoms: Atoms,
+    row: Row,
+    sparsity: int,
+    start: Candidate,
+    step: Pass,
+    last: Array,
+) -> tuple[Candidate, Outcome]:
+    """A pursuit under the weights that `start` earns, and its refits."""
+    styles = jnp.array([STYLES[kind] for kind in sorted(STYLES)], row.signal.dtype)
+    plain, style = start.kind == Kind.PLAIN, Style(*styles[start.kind])
+
+    def weigh(fit: Candidate, adapt: Array) -> tuple[Kernel, Array]:
+        kernel = recipe.kernel(shape, row, sparsity, fit, style, adapt)
+        return kernel, root_trust(shape, row, fit.error, kernel)
+
+    kernel, gain = weigh(start, jnp.bool(False))
+    gain = row.observed(jnp.where(plain, 1, gain))
+    # Only the last pass stops at `tol`: the others must see what a full fit leaves.
+    space = signal_space(atoms, row, gain)
+    if space.entries is not None:
+        space = space._replace(entries=jnp.where(last, space.entries, _COUNTLESS))
+    found, weighted = greedy(
+        space,
+        sparsity,
+        jnp.where(last, row.params["tol"], 0),
+        recipe.selection(atoms, gain, plain),
+        limit=step.share,
+    )
+    chosen = gather(atoms, row, found.support)
+    basis = matmul(weighted.mixing, chosen)
+    # A direction that the trusted entries barely see would swing wildly on the others.
+    swings = jnp.sum(basis**2, axis=1) * jnp.sum(gain**2) > _SWING * row.n_observed()
+    count = jnp.sum(jnp.cumsum(swings) == 0)
+    found, weighted = keep_first(count, found, weighted, Status.NO_USEFUL_ATOM)
+    chosen, basis = (jnp.where(found.support[:, None] >= 0, x, 0) for x in (chosen, basis))
+    span = weighted._replace(basis=basis, residual=row.signal - matmul(weighted.coordinates, basis))
+    fit = start._replace(
+        relevance=jnp.where(
+            found.support[0] >= 0, recipe.relevance(row, chosen, weighted), start.relevance
+        ),
+        late_gain=_late_gain(found, weighted),
+        coverage=_coverage(row, chosen),
+    )
+
+    def refit(state: tuple[Array, Span, Kernel, Array]) -> tuple[Array, Span, Kernel, Array]:
+        count, span, kernel, root = state
+        # Further refits of a wide winner would give up more of what it barely holds.
+        due = (count > 0) & ~(kernel.flat & last)
+        span = _descend(span, jnp.where(due, root**2, 0), square_ratio(span.residual, kernel.entry))
+        return count + 1, span, *weigh(fit._replace(error=span.residual), last)
+
+    state = (jnp.int32(0), span, kernel, gain)
+    _, span, kernel, root = repeat(lambda state: state[0] <= step.refits, refit, state, gain)
+    outcome = Outcome(kernel.entry, found, span, weighted.coordinates, kernel)
+    return fit._replace(error=span.residual, trust=root**2), outcome
+
+
+def _descend(span: Span, weights: Array, squares: Array) -> Span:
+    """A step down the loss, whose `squares` are the errors' in units of the width.
+
+    The basis is orthonormal under weights much like these, so the gradient points nearly at the
+    minimum, and no matrix is needed. The length is Newton's, but never so long that the loss rises.
+    """
+    direction = matmul(span.basis, weights * span.residual)
+    change = matmul(direction, span.basis)
+    bend = jnp.maximum(
+        matmul(weights * (1 - 3 * squares) / (1 + squares), change**2),
+        matmul(weights, change**2) / 2,
+    )
+    length = jnp.where(bend > 0, matmul(direction, direction) / bend, 0)
+    return span._replace(
+        coordinates=span.coordinates + length * direction, residual=span.residual - length * change
+    )
+
+
+def _late_gain(found: Found, weighted: Span) -> Array:
+    """The mean drop in squared error over the last eighth of the selected atoms."""
+    count, slots = jnp.sum(found.support >= 0), jnp.arange(len(found.support))
+    late = (slots < count) & (slots >= count * 7 // 8)
+    return matmul(as_shares(late.astype(weighted.coordinates.dtype)), weighted.coordinates**2)
+
+
+def _coverage(row: Row, chosen: Array) -> Array:
+    squares = chosen**2
+    energies = jnp.sum(squares, axis=1)
+    spreads = energies**2 / (jnp.sum(squares**2, axis=1) + 1e-30)
+    return matmul(as_shares(jnp.sign(energies)), spreads) / row.n_observed()
+
+
+def _no_fit(row: Row) -> Candidate:
+    zero, nonzero = jnp.zeros((), row.signal.dtype), jnp.sign(jnp.abs(row.signal))
+    return Candidate(jnp.int32(Kind.NARROW), row.signal, nonzero, zero, zero, nonzero)
+
+
+def _scaled(fit: Candidate, factor: Array) -> Candidate:
+    return fit._replace(error=fit.error * factor, late_gain=fit.late_gain * factor**2)
