@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import safe_norm
+from itl_jax._arithmetic import constant_scale, safe_norm
 from itl_jax.engine.inputs import MAY_BE_ZERO
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.row import Row
@@ -40,6 +40,8 @@ def unit_row(
     for name, value in row.params.items():
         valid &= jnp.isfinite(value) & (value >= 0 if name in MAY_BE_ZERO else value > 0)
     peak = jnp.where(valid & (peak > 0), jnp.clip(1, peak / largest_peak, peak), 1)
+    # XLA divides by way of the reciprocal, which for the largest floats would flush to 0.
+    peak = constant_scale(peak)
     params = {name: jnp.where(valid, value, 1) for name, value in row.params.items()}
     if "sigma" in params:
         params["sigma"] /= peak

@@ -16,7 +16,7 @@ from itl_jax.solvers.robust.schedule import Kind
 from itl_jax.solvers.robust.widths import Candidate, as_shares
 
 # The loss that is free, and the loss that one unit of explanation pays for.
-_WIDE_OVER_NARROW = (1.05, 2.0)
+_WIDE_OVER_NARROW = (0.45, 2.2)
 _WIDE_OVER_MEDIUM = (0.7, 4.0)
 _MEDIUM_OVER_NARROW = (0.85, 0.5)
 # A wide fit loses this much more, the more its error gathers on the entries that its rival gave up.
@@ -55,9 +55,13 @@ def _wide_wins(row: Row, proof: Array, wide: Candidate, rival: Candidate) -> Boo
     loss += _UNEVEN * jnp.log(_mean_square(wide.error, wide) / _mean_square(wide.error, rival))
     explained = _explained(wide, rival)
     free, rate = choose(rival.kind == Kind.NARROW, _WIDE_OVER_NARROW, _WIDE_OVER_MEDIUM)
+    # A rival that leaves much of what it trusts unexplained is probably following the noise.
+    unexplained = noise / _mean_square(row.signal, rival)
+    free += jnp.minimum(5 * unexplained, 0.6)
     # Between peaks or words there is nothing to fit, so a small error there is no merit.
-    idle = noise > _mean_square(row.signal, rival) / 2
-    local = ((wide.coverage < _LOCAL) & idle) | ((wide.coverage < _VERY_LOCAL) & (explained > 0.7))
+    local = ((wide.coverage < _LOCAL) & (unexplained > 0.5)) | (
+        (wide.coverage < _VERY_LOCAL) & (explained > 0.7)
+    )
     return (loss < free + rate * explained) | (explained > proof) | local
 
 

@@ -26,6 +26,8 @@ from itl_jax.solvers.robust.widths import Candidate, as_shares, choose_kernel, s
 _LARGEST = 1e12
 # How much more energy a direction may have on all entries than on the trusted ones.
 _SWING = 300.0
+# With fewer entries than this for each atom, a narrow fit can follow their noise.
+_ENOUGH_ENTRIES = 16
 # With so many entries, every atom would beat the noise.
 _COUNTLESS = 1e12
 
@@ -170,10 +172,13 @@ def _one_fit(
         coverage=_coverage(row, chosen),
     )
 
+    # Refitting these would only give up more of the entries that they barely hold.
+    scarce = row.n_observed() < _ENOUGH_ENTRIES * sparsity
+    fragile = (kernel.flat & last) | ((start.kind == Kind.NARROW) & scarce)
+
     def refit(state: tuple[Array, Span, Kernel, Array]) -> tuple[Array, Span, Kernel, Array]:
         count, span, kernel, root = state
-        # Further refits of a wide winner would give up more of what it barely holds.
-        due = (count > 0) & ~(kernel.flat & last)
+        due = (count > 0) & ~fragile
         span = _descend(span, jnp.where(due, root**2, 0), square_ratio(span.residual, kernel.entry))
         return count + 1, span, *weigh(fit._replace(error=span.residual), last)
 

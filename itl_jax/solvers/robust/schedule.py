@@ -53,8 +53,8 @@ SCHEDULE = (
     Pass(Kind.WINNER, 1.0, 5),
 )
 STYLES = {
-    Kind.PLAIN: Style(entry=6.0, region=0.8),
-    Kind.WIDE: Style(entry=6.0, region=0.8),
+    Kind.PLAIN: Style(entry=5.0, region=0.8),
+    Kind.WIDE: Style(entry=5.0, region=0.8),
     Kind.NARROW: Style(entry=3.0, region=0.36),
     Kind.MEDIUM: Style(entry=7.0, region=3.0),
 }
