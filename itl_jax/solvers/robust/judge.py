@@ -57,12 +57,12 @@ def _wide_wins(row: Row, proof: Array, wide: Candidate, rival: Candidate) -> Boo
     free, rate = choose(rival.kind == Kind.NARROW, _WIDE_OVER_NARROW, _WIDE_OVER_MEDIUM)
     # A rival that leaves much of what it trusts unexplained is probably following the noise.
     unexplained = noise / _mean_square(row.signal, rival)
-    free += jnp.minimum(5 * unexplained, 0.6)
+    allowance = free + jnp.minimum(5 * unexplained, 0.6)
     # Between peaks or words there is nothing to fit, so a small error there is no merit.
     local = ((wide.coverage < _LOCAL) & (unexplained > 0.5)) | (
         (wide.coverage < _VERY_LOCAL) & (explained > 0.7)
     )
-    return (loss < free + rate * explained) | (explained > proof) | local
+    return (loss < allowance + rate * explained) | (explained > proof) | local
 
 
 def _medium_wins(row: Row, medium: Candidate, narrow: Candidate) -> Bool[Array, ""]:
