@@ -74,7 +74,10 @@ def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> 
         problem, signals, hit = synthetic(noise, percent, "100", trials, seed)
         errors = np.linalg.norm(code(problem.dictionary, signals, 10).coef - problem.coef, axis=1)
         result[name] = errors.mean() / oracle_error(problem, signals, hit)
-    jobs = {"digits, hot pixels": (inputs.digits_job(seed, hot_fraction=0.15), 5, None)}
+    jobs = {
+        "digits": (inputs.digits_job(seed, hot_fraction=0), 5, None),
+        "digits, hot pixels": (inputs.digits_job(seed, hot_fraction=0.15), 5, None),
+    }
     if occluder:
         faces = inputs.face_job("halves", seed, fraction=0.4).every(every)
         jobs["faces, 40% block"] = (faces, 20, faces.shape)

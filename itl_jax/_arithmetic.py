@@ -53,3 +53,8 @@ def norm(x: Float[Array, " k"]) -> Float[Array, ""]:
 def rounding(x: Array) -> float:
     """The relative size below which a result in the dtype of `x` counts as rounding error."""
     return 8 * float(jnp.finfo(x.dtype).eps)
+
+
+def as_shares(amounts: Array) -> Array:
+    """`amounts` over their sum, or zeros."""
+    return amounts / jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny)

@@ -8,13 +8,13 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import as_shares, matmul
 from itl_jax.pursuit.least_squares import Direction
 
 
 def effective_entries(weights: Float[Array, " m"]) -> Float[Array, ""]:
     """How many equally weighted entries would say as much."""
-    shares = weights / jnp.maximum(jnp.sum(weights), jnp.finfo(weights.dtype).tiny)
+    shares = as_shares(weights)
     return 1 / jnp.maximum(matmul(shares, shares), 1 / len(weights))
 
 

@@ -67,10 +67,7 @@ def test_a_majority_of_outliers_is_rejected_where_the_entries_are_many():
     assert_allclose(coef, 0.5 * np.eye(30)[truth], atol=0.01)
 
 
-KNOWN_MISS = pytest.mark.xfail(reason="On so large an offset, one row of five keeps its outliers.")
-
-
-@pytest.mark.parametrize("offset", [0, pytest.param(300, marks=KNOWN_MISS)])
+@pytest.mark.parametrize("offset", [0, 300])
 def test_outliers_far_below_the_signal_are_still_rejected(offset):
     dictionary = np.float32(np.c_[np.ones(64), DICTIONARY[:, 1:]])
     clean = np.float32(offset + 100 * dictionary[:, 3:8].T)

@@ -9,11 +9,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import as_shares, matmul
 from itl_jax.pursuit.batching import choose
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.schedule import Kind
-from itl_jax.solvers.robust.widths import Candidate, as_shares
+from itl_jax.solvers.robust.widths import Candidate
 
 # The loss that is free, and the loss that one unit of explanation pays for.
 _WIDE_OVER_NARROW = (0.45, 2.2)
@@ -21,6 +21,8 @@ _WIDE_OVER_MEDIUM = (0.7, 4.0)
 _MEDIUM_OVER_NARROW = (0.85, 0.5)
 # A wide fit loses this much more, the more its error gathers on the entries that its rival gave up.
 _UNEVEN = 0.6
+# It may lose so much more for each share of the signal that its rival leaves, up to a limit.
+_LENIENCE = (5.0, 0.8)
 # To a medium fit, errors below this share of the fit's variance are no loss.
 _NEGLIGIBLE = 3e-3
 # Explaining 97% beyond what chance would settles the matter.
@@ -57,7 +59,7 @@ def _wide_wins(row: Row, proof: Array, wide: Candidate, rival: Candidate) -> Boo
     free, rate = choose(rival.kind == Kind.NARROW, _WIDE_OVER_NARROW, _WIDE_OVER_MEDIUM)
     # A rival that leaves much of what it trusts unexplained is probably following the noise.
     unexplained = noise / _mean_square(row.signal, rival)
-    allowance = free + jnp.minimum(5 * unexplained, 0.6)
+    allowance = free + jnp.minimum(_LENIENCE[0] * unexplained, _LENIENCE[1])
     # Between peaks or words there is nothing to fit, so a small error there is no merit.
     local = ((wide.coverage < _LOCAL) & (unexplained > 0.5)) | (
         (wide.coverage < _VERY_LOCAL) & (explained > 0.7)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul, norm
+from itl_jax._arithmetic import as_shares, matmul, norm
 from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.batching import choose, repeat
-from itl_jax.pursuit.least_squares import Span, empty_span
+from itl_jax.pursuit.least_squares import Span, empty_span, is_exact
 from itl_jax.pursuit.loop import greedy, keep_first, signal_space
 from itl_jax.pursuit.method import Found, nothing_found
 from itl_jax.pursuit.row import Row
@@ -20,14 +20,12 @@ from itl_jax.solution import Status
 from itl_jax.solvers.robust.judge import better, conclusive
 from itl_jax.solvers.robust.schedule import SCHEDULE, STYLES, Kind, Pass, Style, Then
 from itl_jax.solvers.robust.trust import Kernel, Shape, root_trust, square_ratio
-from itl_jax.solvers.robust.widths import Candidate, as_shares, choose_kernel, smooth_quantile
+from itl_jax.solvers.robust.widths import Candidate, choose_kernel, scarce, smooth_quantile
 
 # Entries are clipped to so many units, which keeps their squares finite.
 _LARGEST = 1e12
 # How much more energy a direction may have on all entries than on the trusted ones.
 _SWING = 300.0
-# With fewer entries than this for each atom, a narrow fit can follow their noise.
-_ENOUGH_ENTRIES = 16
 # With so many entries, every atom would beat the noise.
 _COUNTLESS = 1e12
 
@@ -168,13 +166,13 @@ def _one_fit(
         relevance=jnp.where(
             found.support[0] >= 0, recipe.relevance(row, chosen, weighted), start.relevance
         ),
-        late_gain=_late_gain(found, weighted),
+        # After an exact fit no atom would gain anything, however much the last one did.
+        late_gain=jnp.where(is_exact(weighted, space.size), 0, _late_gain(found, weighted)),
         coverage=_coverage(row, chosen),
     )
 
     # Refitting these would only give up more of the entries that they barely hold.
-    scarce = row.n_observed() < _ENOUGH_ENTRIES * sparsity
-    fragile = (kernel.flat & last) | ((start.kind == Kind.NARROW) & scarce)
+    fragile = (kernel.flat & last) | ((start.kind == Kind.NARROW) & scarce(row, sparsity))
 
     def refit(state: tuple[Array, Span, Kernel, Array]) -> tuple[Array, Span, Kernel, Array]:
         count, span, kernel, root = state

@@ -46,8 +46,8 @@ SCHEDULE = (
     Pass(Kind.WIDE, 1.0, 0, Then.SET_ASIDE),
     # Short pursuits cannot fit the outliers, so they find them.
     Pass(Kind.NARROW, 0.2, 2),
-    Pass(Kind.NARROW, 0.4, 2),
-    Pass(Kind.NARROW, 0.8, 2),
+    Pass(Kind.NARROW, 0.6, 2),
+    Pass(Kind.NARROW, 1.0, 2),
     Pass(Kind.NARROW, 1.0, 2, Then.JUDGE),
     Pass(Kind.MEDIUM, 1.0, 3, Then.JUDGE),
     Pass(Kind.WINNER, 1.0, 5),

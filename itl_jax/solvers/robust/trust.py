@@ -73,8 +73,17 @@ def square_ratio(error: Array, width: Array) -> Array:
     return jnp.square(safe_divide(jnp.clip(error, -limit, limit), width))
 
 
+def region_size(shape: tuple[int, ...]) -> float:
+    """How many entries count as nearby."""
+    return math.prod(min(side, math.sqrt(2 * math.pi) * _spread(shape)) for side in shape)
+
+
+def _spread(shape: tuple[int, ...]) -> float:
+    return max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
+
+
 def _blur(shape: tuple[int, ...], values: Array) -> Array:
-    spread = max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
+    spread = _spread(shape)
     image = values.reshape(shape)
     for _ in shape:
         image = jnp.moveaxis(_blur_last_axis(image, spread), -1, 0)

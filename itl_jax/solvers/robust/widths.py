@@ -6,24 +6,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul, rounding
+from itl_jax._arithmetic import as_shares, matmul, rounding
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.schedule import Kind, Style
-from itl_jax.solvers.robust.trust import Kernel, Shape, square_ratio, unrest
+from itl_jax.solvers.robust.trust import Kernel, Shape, region_size, square_ratio, unrest
 
 # In units of the errors' scale: the widths that the data may choose among, and the cap.
 _CANDIDATES = (1.5, 3.0, 6.0, 12.0, 24.0)
 _CAP = 10.0
 # A fit makes its own errors look more peaked than the noise is, which flatters narrow widths.
 _CAUTION = 1.0
-# A narrow scale rests on so many entries for each atom, and on at least this share of them.
-_ENTRIES_PER_ATOM, _LEAST_SHARE = 45, 0.15
+# A narrow scale rests on so many entries for each atom, and on a share of them within bounds.
+_ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 45, 0.15, 0.45
+# With fewer entries than this for each atom, a narrow fit can follow their noise.
+_ENOUGH_ENTRIES = 16
 # With a shape it is the regions that withstand a majority of outliers, and they do it better.
 _SHARE_WITH_SHAPE = 0.4
 # The errors of no fit are the signal, which is wider than any noise that is to be trusted.
 _WITHOUT_ATOMS = 2 / 3
 # To a wide pass, an outlier's squared error is more than so many times what a late atom gains.
 _WORTH = 2.0
+# For a region of n entries it is so many times, over n^(4/3), for each of them.
+_REGION_WORTH = 11.0
 
 
 class Candidate(NamedTuple):
@@ -55,7 +59,8 @@ def choose_kernel(
     shares = as_shares(jnp.where(wide, row.signal != 0, fit.relevance))
     size = jnp.sqrt(jnp.sum((row.signal - fit.error) ** 2) / row.n_observed())
     floor = 8 * rounding(size) * jnp.maximum(size, 1e-3)
-    low = jnp.clip(_ENTRIES_PER_ATOM * sparsity / row.n_observed(), _LEAST_SHARE, 0.5)
+    most = jnp.where(scarce(row, sparsity), 0.5, _MOST_SHARE)
+    low = jnp.clip(_ENTRIES_PER_ATOM * sparsity / row.n_observed(), _LEAST_SHARE, most)
     level = jnp.where(fit.kind == Kind.NARROW, low if shape is None else _SHARE_WITH_SHAPE, 0.5)
     scale = smooth_quantile(jnp.abs(fit.error) + floor, shares, level)
 
@@ -65,7 +70,10 @@ def choose_kernel(
     if shape is not None:
         nearby = unrest(shape, row, fit.error, cap) + (floor / cap) ** 2
         typical = jnp.where(wide, 1, jnp.exp(matmul(shares, jnp.log(nearby + 1e-12))))
-        region *= jnp.sqrt(typical)
+        worth = jnp.sqrt(_REGION_WORTH * fit.late_gain / region_size(shape) ** (4 / 3))
+        region = jnp.where(
+            wide, jnp.maximum(style.region * style.entry * scale, worth), region * jnp.sqrt(typical)
+        )
         shares /= (1 + nearby / (typical * style.region**2)) ** 2
     factor = lax.cond(
         adapt,
@@ -77,9 +85,9 @@ def choose_kernel(
     return Kernel(jnp.where(wide, widest, factor * scale), cap, region, wide)
 
 
-def as_shares(amounts: Float[Array, " m"]) -> Float[Array, " m"]:
-    """`amounts` over their sum, or zeros."""
-    return amounts / jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny)
+def scarce(row: Row, sparsity: int) -> Bool[Array, ""]:
+    """Whether the entries are too few to give many of them up."""
+    return jnp.asarray(row.n_observed() < _ENOUGH_ENTRIES * sparsity)
 
 
 def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[Array, ""]:
