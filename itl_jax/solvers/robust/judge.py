@@ -23,6 +23,8 @@ _MEDIUM_OVER_NARROW = (0.85, 0.5)
 _UNEVEN = 0.6
 # It may lose so much more for each share of the signal that its rival leaves, up to a limit.
 _LENIENCE = (5.0, 0.8)
+# A rival that trusts fewer spare entries than this fits them by luck, and by so much more.
+_SPARE, _LUCK = 10.0, 3.0
 # To a medium fit, errors below this share of the fit's variance are no loss.
 _NEGLIGIBLE = 3e-3
 # Explaining 97% beyond what chance would settles the matter.
@@ -33,13 +35,13 @@ _LOCAL, _VERY_LOCAL = 0.15, 0.06
 _TINY = 1e-10
 
 
-def better(row: Row, proof: Array, one: Candidate, other: Candidate) -> Candidate:
+def better(row: Row, sparsity: int, proof: Array, one: Candidate, other: Candidate) -> Candidate:
     """The fit to go on with. `proof` is what `conclusive` gives for this problem."""
     swap = (other.kind <= Kind.WIDE) | (one.kind == Kind.NARROW)
     wider, narrower = choose(swap, (other, one), (one, other))
     wins = jnp.where(
         wider.kind <= Kind.WIDE,
-        _wide_wins(row, proof, wider, narrower),
+        _wide_wins(row, sparsity, proof, wider, narrower),
         _medium_wins(row, wider, narrower),
     )
     return choose(wins, wider, narrower)
@@ -51,7 +53,7 @@ def conclusive(row: Row, n_atoms: int, sparsity: int) -> Array:
     return jnp.asarray(_CONCLUSIVE + 2 * chance, row.signal.dtype)
 
 
-def _wide_wins(row: Row, proof: Array, wide: Candidate, rival: Candidate) -> Bool[Array, ""]:
+def _wide_wins(row: Row, sparsity: int, proof: Array, wide: Candidate, rival: Candidate) -> Bool[Array, ""]:
     noise = _mean_square(rival.error, rival)
     loss = jnp.log(_mean_square(wide.error, wide) / noise)
     loss += _UNEVEN * jnp.log(_mean_square(wide.error, wide) / _mean_square(wide.error, rival))
@@ -60,6 +62,8 @@ def _wide_wins(row: Row, proof: Array, wide: Candidate, rival: Candidate) -> Boo
     # A rival that leaves much of what it trusts unexplained is probably following the noise.
     unexplained = noise / _mean_square(row.signal, rival)
     allowance = free + jnp.minimum(_LENIENCE[0] * unexplained, _LENIENCE[1])
+    spare = jnp.sum(rival.trust) / jnp.maximum(jnp.max(rival.trust), _TINY) - sparsity
+    allowance += _LUCK * (_SPARE / jnp.clip(spare, _SPARE / 4, _SPARE) - 1)
     # Between peaks or words there is nothing to fit, so a small error there is no merit.
     local = ((wide.coverage < _LOCAL) & (unexplained > 0.5)) | (
         (wide.coverage < _VERY_LOCAL) & (explained > 0.7)
