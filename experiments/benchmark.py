@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 import itl_jax as itl
-from experiments.harness import inputs, patches, peers, scaling
+from experiments.harness import inputs, patches, peers, restore_cost, scaling
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import compiled, interleaved, seconds
@@ -136,7 +136,11 @@ def tables(run: Run) -> dict[str, str]:
         "their_mb": "their MB",
         "same_support": "same support",
     }
-    return {"benchmark": markdown(rows[list(names)].rename(columns=names))} | scaling.tables(run)
+    return (
+        {"benchmark": markdown(rows[list(names)].rename(columns=names))}
+        | scaling.tables(run)
+        | restore_cost.tables(run)
+    )
 
 
 def main(run: Run) -> None:
@@ -159,6 +163,8 @@ def main(run: Run) -> None:
         rows += [settings | result | device for result in results]
     run.write("benchmark", rows)
     scaling.measure(run)
+    restore_cost.race(run)
+    restore_cost.measure_memory(run)
     print(*tables(run).values(), sep="\n\n")
 
 

@@ -3,13 +3,15 @@
 Run it with `make demo`. Only the faces need data of your own.
 """
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
-from skimage.metrics import peak_signal_noise_ratio
 
-from experiments.harness import inputs, patches
+import itl_jax as itl
+from experiments.harness import inputs
+from experiments.harness.damage import best_median, damage_photograph, psnr
 from experiments.harness.methods import METHODS, accuracy
 from experiments.harness.reports import panels
 
@@ -28,32 +30,26 @@ def classify(title: str, job: inputs.Job, sparsity: int) -> None:
         print(f"  {name:<12}{accuracy(job, solution):7.1%}", flush=True)
 
 
-def restore(fraction: float, sparsity: int) -> dict[str, Picture]:
+def restore(damage: str) -> dict[str, Picture]:
     """Removes impulses from a photograph, prints how well, and returns pictures by title."""
-    clean = inputs.photograph("coffee")[20:276:2, 160:416:2]
-    corrupted, _ = patches.salt_and_pepper(SEED, clean, fraction=fraction)
-    dictionary, signals = patches.dct_dictionary(), patches.extract_patches(corrupted)
-
-    def report(name: str, picture: Picture) -> str:
-        decibels = peak_signal_noise_ratio(clean, picture, data_range=1)
-        print(f"  {name:<12}{decibels:6.1f} dB", flush=True)
-        return f"{name}, {decibels:.1f} dB"
-
-    print(f"A photograph with {fraction:.0%} impulses, {sparsity} atoms a patch: PSNR")
-    pictures = {report("corrupted", corrupted): corrupted}
-    for name, method in SHOWN.items():
-        solution = method.solve(dictionary, signals, sparsity)
-        restored = patches.average_patches(signals - solution.residual, clean.shape).clip(0, 1)
-        pictures[report(name, restored)] = restored
-        # Least squares trusts every pixel, so its weights would be a blank panel.
-        if np.any(solution.weights < 1):
-            pictures[f"{name}'s weights"] = patches.average_patches(solution.weights, clean.shape)
-    return pictures
+    clean = inputs.photograph("coffee")[20:276, 160:416]
+    damaged, _ = damage_photograph(np.random.default_rng(SEED), clean, damage)
+    score, result = partial(psnr, clean=clean), itl.restore(damaged)
+    repairs = {
+        "damaged": damaged,
+        "best median filter": best_median(damaged, score),
+        "restore": result.restored,
+    }
+    print(f"A photograph with {damage} noise: PSNR")
+    for name, picture in repairs.items():
+        print(f"  {name:<20}{score(picture):5.1f} dB", flush=True)
+    titled = {f"{name}, {score(picture):.1f} dB": picture for name, picture in repairs.items()}
+    return titled | {"its weights": result.weights}
 
 
 def save(pictures: dict[str, Picture], path: Path) -> None:
     """Draws the pictures side by side."""
-    figure, axes = panels(1, len(pictures), (2.2, 2.5))
+    figure, axes = panels(1, len(pictures), (2.7, 3.0))
     for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
         ax.set(title=title, xticks=[], yticks=[])
         ax.imshow(picture, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
@@ -64,7 +60,7 @@ def save(pictures: dict[str, Picture], path: Path) -> None:
 
 def main() -> None:
     classify("Digits with 15% hot pixels", inputs.digits_job(SEED, hot_fraction=0.15), sparsity=5)
-    save(restore(fraction=0.1, sparsity=4), FIGURE)
+    save(restore("30% salt and pepper"), FIGURE)
     if inputs.have_faces():
         picture, name = inputs.occluder()
         job = inputs.face_job("halves", SEED, fraction=0.2, picture=picture).every(4)

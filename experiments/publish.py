@@ -15,7 +15,14 @@ from experiments.harness.runs import OUTPUT, Run
 
 DOCS = Path(__file__).parent.parent / "docs"
 PUBLISHED = Run("full", DOCS / "results")
-SOURCES = ("learn_parameters", "learn_dictionary", "robustness", "ablation", "benchmark")
+SOURCES = (
+    "learn_parameters",
+    "learn_dictionary",
+    "robustness",
+    "ablation",
+    "restoration",
+    "benchmark",
+)
 SOURCES += paper.WITHOUT_FACES + paper.WITH_FACES
 TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

@@ -8,6 +8,8 @@ from itl_jax.correlation import itl_correlation
 from itl_jax.encoding import encode
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
+from itl_jax.restoration import Restoration, restore
+from itl_jax.restoration.patches import dct_dictionary, extract_patches
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.cosamp import cosamp
 from itl_jax.solvers.custom import custom_omp
@@ -22,6 +24,7 @@ from itl_jax.tuning import tune
 __version__ = "0.2.0"
 
 __all__ = [
+    "Restoration",
     "Solution",
     "Status",
     "astar_omp",
@@ -33,7 +36,9 @@ __all__ = [
     "cosamp",
     "custom_omp",
     "datasets",
+    "dct_dictionary",
     "encode",
+    "extract_patches",
     "gaussian_kernel",
     "gomp",
     "holdout_loss",
@@ -47,6 +52,7 @@ __all__ = [
     "nok_weights",
     "omp",
     "recovery_loss",
+    "restore",
     "robust_omp",
     "train_lomp",
     "tune",

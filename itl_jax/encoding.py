@@ -1,7 +1,6 @@
 """Coding data sets that are larger than memory or one device."""
 
 import dataclasses
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
-from tqdm import tqdm
 
 from itl_jax._arguments import as_real, check_count, check_positive, check_shapes
+from itl_jax._progress import progress_bar
 from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity, observed_entries
 from itl_jax.solution import Solution
 
@@ -81,10 +80,8 @@ def encode(
 
     if mask is not None and len(mask.shape) == 1:
         mask = np.broadcast_to(mask, signals.shape)
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     result = None
-    with tqdm(total=n, unit=" signals", disable=not progress) as bar:
+    with progress_bar(n, "signals", progress) as bar:
         for start in range(0, max(n, 1), size):
             rows = as_real("signals", chunk_of(signals, start))
             rows_mask = None if mask is None else chunk_of(mask, start)

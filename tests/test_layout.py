@@ -12,13 +12,14 @@ LAYERS = [
     {"sklearn", "plot"},
     {"__init__"},
     {"datasets"},
+    {"restoration"},
     {"tuning", "objectives"},
     {"encoding", "classifier"},
     {"solvers"},
     {"engine"},
     {"pursuit"},
     {"correlation", "measures", "solution"},
-    {"_arguments", "_arithmetic", "_extras", "_sharding"},
+    {"_arguments", "_arithmetic", "_extras", "_progress", "_sharding"},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

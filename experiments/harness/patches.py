@@ -1,8 +1,9 @@
-"""Coding a picture by its overlapping 8x8 patches."""
+"""The 8x8 patches of a picture as signals, with the dictionary of the K-SVD literature."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Float32
-from sklearn.feature_extraction.image import extract_patches_2d, reconstruct_from_patches_2d
+from jaxtyping import Bool, Float, Float32
+
+import itl_jax as itl
 
 SIDE = 8
 FREQUENCIES = 16
@@ -19,15 +20,7 @@ def dct_dictionary() -> Float32[np.ndarray, "64 256"]:
 
 def extract_patches(picture: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "n 64"]:
     """Returns the patch at every position, one a row."""
-    return extract_patches_2d(picture, (SIDE, SIDE)).reshape(-1, SIDE * SIDE)
-
-
-def average_patches(
-    patches: Float[ArrayLike, "n 64"], shape: tuple[int, ...]
-) -> Float32[np.ndarray, "h w"]:
-    """Undoes `extract_patches`: each pixel is the mean of the patches that cover it."""
-    squares = np.asarray(patches).reshape(-1, SIDE, SIDE)
-    return reconstruct_from_patches_2d(squares, shape).astype(np.float32)
+    return np.asarray(itl.extract_patches(picture, SIDE))
 
 
 def salt_and_pepper(

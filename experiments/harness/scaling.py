@@ -49,10 +49,20 @@ def encode_overhead(count: int) -> float:
     """The peak memory of this process in MB, apart from the input and the result."""
     signals = np.random.default_rng(0).random((count, 64), "f")
     solution = itl.encode(itl.omp, patches.dct_dictionary(), signals, 8, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return (peak - sum(x.nbytes for x in jax.tree.leaves((signals, solution)))) / 1e6
+    return megabytes_beyond(signals, solution)
+
+
+def megabytes_beyond(*arrays: Any) -> float:
+    """The peak memory of this process, less that of `arrays`."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return (peak - sum(x.nbytes for x in jax.tree.leaves(arrays))) / 1e6
+
+
+def in_fresh_processes(function: Any, arguments: list[Any]) -> list[Any]:
+    """A process's peak never falls. A fork server's children start afresh, and not from ours."""
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        return pool.map(function, arguments, chunksize=1)
 
 
 def measure(run: Run) -> None:
@@ -65,9 +75,7 @@ def measure(run: Run) -> None:
     if run.size != "tiny":
         rows += growth(itl.omp, {"m": 64, "atoms": 10_000, "signals": signals}, ["atoms"], rounds)
         rows += [first_call(solver) for solver in solvers]
-        # A process's peak never falls. A fork server's children start afresh, and not from ours.
-        with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
-            peaks = pool.map(encode_overhead, [100_000, 1_000_000], chunksize=1)
+        peaks = in_fresh_processes(encode_overhead, [100_000, 1_000_000])
         rows.append(
             _row(itl.encode, "MB beyond input and result: 100,000 patches, then a million", *peaks)
         )

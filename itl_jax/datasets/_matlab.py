@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from itl_jax._extras import require
 from itl_jax.datasets._decode import MAX_FILE_BYTES, check_total
 from itl_jax.datasets._resize import resize
 from itl_jax.datasets.image_set import ImageSet
@@ -46,7 +45,8 @@ def read_faces(path: Path, shape: tuple[int, int] | None) -> ImageSet:
 
 
 def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    io = require("scipy.io", "files")
+    from scipy import io  # It is slow to import, and rarely needed.
+
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES:,} bytes")

@@ -69,13 +69,6 @@ def test_cosine_atoms_have_their_frequencies():
     assert np.argwhere(spectrum > 1e-4).tolist() == [[1, 2], [1, 6], [7, 2], [7, 6]]
 
 
-def test_averaging_undoes_extraction():
-    picture = np.random.default_rng(0).random((11, 13), np.float32)
-    rows = patches.extract_patches(picture)
-    np.testing.assert_array_equal(rows[1], picture[:8, 1:9].ravel())
-    np.testing.assert_allclose(patches.average_patches(rows, picture.shape), picture, rtol=1e-6)
-
-
 def test_impulses_are_black_or_white():
     picture, hit = patches.salt_and_pepper(0, np.full((200, 200), 0.5, np.float32), fraction=0.2)
     np.testing.assert_array_equal(hit, picture != 0.5)

@@ -53,7 +53,9 @@ def conclusive(row: Row, n_atoms: int, sparsity: int) -> Array:
     return jnp.asarray(_CONCLUSIVE + 2 * chance, row.signal.dtype)
 
 
-def _wide_wins(row: Row, sparsity: int, proof: Array, wide: Candidate, rival: Candidate) -> Bool[Array, ""]:
+def _wide_wins(
+    row: Row, sparsity: int, proof: Array, wide: Candidate, rival: Candidate
+) -> Bool[Array, ""]:
     noise = _mean_square(rival.error, rival)
     loss = jnp.log(_mean_square(wide.error, wide) / noise)
     loss += _UNEVEN * jnp.log(_mean_square(wide.error, wide) / _mean_square(wide.error, rival))

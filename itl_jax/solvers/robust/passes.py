@@ -107,7 +107,9 @@ def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity:
             first & explained & (outcome.found.status == Status.TOLERANCE_REACHED)
         )
 
-        fit = choose(step.then == Then.JUDGE, better(row, sparsity, proof, before.waiting, fit), fit)
+        fit = choose(
+            step.then == Then.JUDGE, better(row, sparsity, proof, before.waiting, fit), fit
+        )
         return _Progress(
             number=before.number + 1,
             exact=exact,

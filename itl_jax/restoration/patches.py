@@ -1,0 +1,131 @@
+"""Patches of a series or an image, and cosine atoms for them."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from itl_jax._arguments import as_real, check_count
+
+Sides = int | Sequence[int]
+
+
+def dct_dictionary(shape: Sides, *, redundancy: int = 2) -> Float[Array, "m atoms"]:
+    """Unit cosine atoms in columns, for patches that are flattened row by row.
+
+    Args:
+        shape: of a patch, such as `256` or `(8, 8)`.
+        redundancy: so many times as many frequencies as samples, along each axis that has more
+            than one. At 1 the atoms are the orthonormal DCT-II. The first atom is constant.
+
+    Examples:
+        >>> dct_dictionary((8, 8)).shape
+        (64, 256)
+    """
+    sides = check_sides("shape", shape, max(np.size(shape), 1))
+    return as_real("shape", cosines(sides, check_count("redundancy", redundancy)))
+
+
+def extract_patches(
+    signal: Float[ArrayLike, "..."], patch: Sides, *, stride: Sides = 1
+) -> Float[Array, "n m"]:
+    """The patches that lie wholly inside `signal`, flattened row by row, one in each row.
+
+    Args:
+        signal: a series, an image or any other array.
+        patch: its side along each axis, or one side for all. For colour, pass `(8, 8, 3)`.
+        stride: the step between patches, in the same form.
+
+    Examples:
+        >>> print(extract_patches([0, 1, 2, 3, 4], 3, stride=2))
+        [[0. 1. 2.]
+         [2. 3. 4.]]
+    """
+    samples = as_real("signal", signal)
+    if samples.ndim == 0:
+        raise ValueError("`signal` must have at least one axis, but it is a single number.")
+    sides = check_sides("patch", patch, samples.ndim)
+    steps = check_sides("stride", stride, samples.ndim)
+    if any(side > length for side, length in zip(sides, samples.shape, strict=True)):
+        raise ValueError(
+            f"`patch` {sides} does not fit into a `signal` of shape {samples.shape}. "
+            "Pass smaller sides, one for each axis."
+        )
+    for axis in reversed(range(len(sides))):
+        starts = jnp.arange(0, samples.shape[axis] - sides[axis] + 1, steps[axis])
+        samples = jnp.take(samples, starts[:, None] + jnp.arange(sides[axis])[None], axis=axis)
+    places_first = (*range(0, samples.ndim, 2), *range(1, samples.ndim, 2))
+    return samples.transpose(places_first).reshape(-1, math.prod(sides))
+
+
+def check_sides(name: str, value: Any, n_axes: int) -> tuple[int, ...]:
+    """One positive integer for each axis."""
+    sides = tuple(value) if np.ndim(value) else (value,) * n_axes
+    if len(sides) != n_axes:
+        raise ValueError(f"`{name}` must be one number or {n_axes}, but it is {value!r}.")
+    return tuple(check_count(name, side) for side in sides)
+
+
+def cosines(sides: tuple[int, ...], redundancy: int) -> np.ndarray:
+    """`dct_dictionary` in NumPy."""
+    counts = [side * redundancy if side > 1 else 1 for side in sides]
+    waves = [
+        np.cos(np.pi / count * np.outer(np.arange(side) + 0.5, np.arange(count)))
+        for side, count in zip(sides, counts, strict=True)
+    ]
+    atoms = functools.reduce(np.kron, waves)
+    return atoms / np.linalg.norm(atoms, axis=0)
+
+
+def in_blocks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    """`function` on `size` rows at a time, padded with zeros, so that it compiles only once."""
+    n, results = len(arrays[0]), []
+    for start in range(0, n, size):
+        padding = ((0, max(start + size - n, 0)), (0, 0))
+        block = [np.pad(x[start : start + size], padding) for x in arrays]
+        results.append(function(*jax.device_put(block)))
+    return [np.concatenate(parts)[:n] for parts in zip(*jax.device_get(results), strict=True)]
+
+
+class Cover:
+    """Overlapping patches on the host. They overhang the edges, so every sample is in as many."""
+
+    def __init__(
+        self, shape: tuple[int, ...], patch: tuple[int, ...], count: int, shift: int
+    ) -> None:
+        """About `count` patches hold a sample along each axis. `shift` moves them all."""
+        self.patch = patch
+        strides = [max(side // count, 1) for side in patch]
+        self._starts = [
+            range(shift % stride, length + side - 1, stride)
+            for length, side, stride in zip(shape, patch, strides, strict=True)
+        ]
+        self._padded = [n + 2 * (side - 1) for n, side in zip(shape, patch, strict=True)]
+        self._inside = tuple(slice(s - 1, s - 1 + n) for n, s in zip(shape, patch, strict=True))
+
+    def cut(self, samples: np.ndarray) -> np.ndarray:
+        """The patches in rows, with zeros beyond the edges."""
+        padded = np.zeros(self._padded, np.float32)
+        padded[self._inside] = samples
+        windows = np.lib.stride_tricks.sliding_window_view(padded, self.patch)
+        return windows[self._places((0,) * len(self.patch))].reshape(-1, math.prod(self.patch))
+
+    def add_up(self, rows: np.ndarray) -> np.ndarray:
+        """The sum, at each sample, of the patches that hold it."""
+        total = np.zeros(self._padded)
+        entries = rows.T.reshape(-1, *map(len, self._starts))
+        for entry, offset in zip(entries, itertools.product(*map(range, self.patch)), strict=True):
+            total[self._places(offset)] += entry
+        return total[self._inside]
+
+    def _places(self, offset: tuple[int, ...]) -> tuple[slice, ...]:
+        return tuple(
+            slice(starts.start + by, starts.stop + by, starts.step)
+            for starts, by in zip(self._starts, offset, strict=True)
+        )

@@ -1,0 +1,126 @@
+"""Predicting samples from the sparse codes of the overlapping patches that hold them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from itl_jax._arithmetic import as_shares, matmul
+from itl_jax.pursuit.atoms import Atoms, gather, square_norms, sweep
+from itl_jax.pursuit.batching import map_blocks
+from itl_jax.pursuit.loop import greedy, signal_space
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import on_target
+from itl_jax.restoration.patches import Cover, in_blocks
+
+# A patch hides one sample in so many, in a pattern that never hides two neighbours.
+_HIDE_EVERY = 5
+# The weight of a patch's edge is e to the minus this, beside its centre's.
+_TAPER = 1.5
+# An atom's score grows with this power of its mean energy in the signal's patches.
+_FAVOUR = 0.15
+# A fit with atoms to spare would pass through a sample of any weight above 0.
+_LEAST_WEIGHT = 1e-3
+_CALL_SAMPLES = 1 << 16
+_TINY = 1e-12
+
+
+class Coder(NamedTuple):
+    """Unit atoms in rows, of which the first is constant and the others have no mean."""
+
+    atoms: np.ndarray
+    patch: tuple[int, ...]
+    sparsity: int
+
+
+def make_coder(dictionary: np.ndarray, patch: tuple[int, ...], sparsity: int) -> Coder:
+    """Leaves a patch's level to one atom, which any dictionary is given."""
+    peaks = np.max(np.abs(dictionary), axis=0)
+    atoms = dictionary.T[peaks > 0] / peaks[peaks > 0, None]
+    atoms -= atoms.mean(axis=1, keepdims=True)
+    atoms = np.vstack([np.ones(len(dictionary)), atoms[np.ptp(atoms, axis=1) > 1e-5]])
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    return Coder(atoms.astype(np.float32), patch, min(sparsity, len(atoms)))
+
+
+def predict(
+    coder: Coder,
+    cover: Cover,
+    estimate: np.ndarray,
+    weights: np.ndarray,
+    *,
+    hide: np.random.Generator | None = None,
+    noise: float = 0.0,
+) -> np.ndarray:
+    """The mean of the patches' fits to `estimate`, whose samples count by their `weights`.
+
+    With `hide`, each sample is predicted only by patches that did not see it. With `noise`, a fit
+    takes only the atoms whose coefficients are above that level.
+    """
+    rows, seen = cover.cut(estimate), cover.cut(weights * (weights > _LEAST_WEIGHT))
+    window = _window(coder.patch) if noise == 0 else np.float32(1)
+    votes = np.broadcast_to(window, rows.shape)
+    if hide is not None:
+        hidden = _patterns(coder.patch)[hide.integers(_HIDE_EVERY, size=len(rows))]
+        votes, seen = votes * (hidden | (seen == 0)), seen * ~hidden
+    seen = seen * window
+    shared = jax.device_put((coder.atoms, _energies(coder, rows), np.float32(noise)))
+    fit = functools.partial(_fit_patches, coder.sparsity, *shared)
+    fits, misfits, counts = in_blocks(fit, max(_CALL_SAMPLES // rows.shape[1], 1), rows, seen)
+    if noise > 0:
+        merits = 1 / (1 + counts)
+    else:
+        merits = seen.mean(axis=1) ** 2 / np.sqrt(misfits + 1e-2 * misfits.mean() + _TINY)
+    votes = votes * (merits * seen.any(axis=1)).astype(np.float32)[:, None]
+    # Where no patch has anything to go on, the estimate stands.
+    return (cover.add_up(votes * fits) + _TINY * estimate) / (cover.add_up(votes) + _TINY)
+
+
+def _window(patch: tuple[int, ...]) -> np.ndarray:
+    sides = [np.exp(-_TAPER * np.linspace(-1, 1, side) ** 2) for side in patch]
+    return functools.reduce(np.kron, sides).astype(np.float32)
+
+
+def _patterns(patch: tuple[int, ...]) -> np.ndarray:
+    diagonals = np.arange(len(patch), 0, -1) @ np.indices(patch).reshape(len(patch), -1)
+    return diagonals % _HIDE_EVERY == np.arange(_HIDE_EVERY)[:, None]
+
+
+def _energies(coder: Coder, rows: np.ndarray) -> np.ndarray:
+    """How much of a typical patch each atom explains, with a mean of about 1."""
+    squares = (rows[:: max(len(rows) // 1009, 1)] @ coder.atoms.T).astype(float) ** 2
+    squares[:, 0] = 0
+    squares /= squares.mean(axis=1, keepdims=True) + 1e-3 * squares.mean() + 1e-30
+    energies = squares.mean(axis=0) + 1e-6
+    energies[0] = energies.max()
+    return energies.astype(np.float32)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit_patches(
+    sparsity: int, unit: Array, energies: Array, noise: Array, rows: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Weighted OMP. It gives each patch's fit, mean squared error and atom count."""
+    atoms, m = Atoms(unit, jnp.ones_like(energies)), unit.shape[1]
+    favour = energies**_FAVOUR
+
+    def one(patch: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        samples, weights = patch
+        level, gain = matmul(as_shares(weights), samples), jnp.sqrt(weights)
+        row = Row(samples - level, None, {})
+        factors = lax.rsqrt(square_norms(atoms, weights) + _LEAST_WEIGHT)
+
+        def score(residual: Array) -> Array:
+            sizes = jnp.abs(sweep(atoms, gain * residual)) * factors
+            return jnp.where(sizes > noise, sizes * favour, 0)
+
+        space = signal_space(atoms, row, gain)
+        found, _ = greedy(space, sparsity, jnp.zeros_like(level), on_target(score))
+        fit = level + matmul(found.values, gather(atoms, row, found.support))
+        return fit, matmul(as_shares(weights), (samples - fit) ** 2), jnp.sum(found.support >= 0)
+
+    return map_blocks(one, (rows, weights), 4 * ((sparsity + 4) * m + 2 * len(unit)))

@@ -1,0 +1,1 @@
+"""Tests of `restore` and its patches."""
