@@ -16,8 +16,8 @@ from experiments.harness.timing import seconds
 SHAPES = {
     "1 megapixel": (1000, 1000),
     "12 megapixels": (3000, 4000),
-    "1 minute at 16 kHz": (960_000,),
-    "10 minutes at 16 kHz": (9_600_000,),
+    "1 minute at 8 kHz": (480_000,),
+    "10 minutes at 8 kHz": (4_800_000,),
 }
 
 

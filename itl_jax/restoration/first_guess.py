@@ -5,6 +5,7 @@ from jaxtyping import Array
 from scipy import ndimage
 
 from itl_jax.restoration.patches import Cover, cosines, in_blocks
+from itl_jax.restoration.prediction import Coder, predict
 from itl_jax.solvers.robust import robust_omp
 
 # The sides of the median filter, and of the window whose errors its own are compared with.
@@ -14,6 +15,8 @@ _SUSPECT, _SLIGHT = 4.5, 0.01
 _FRAME, _ATOMS, _FRAMES_A_CALL = 256, 32, 32
 # A clean sample beside a click can have a weight of a tenth.
 _LEAST_WEIGHT = 0.01
+# No damage can be predicted to within this share of its height.
+_PREDICTED = 0.25
 
 
 def extent(values: np.ndarray) -> float:
@@ -49,3 +52,13 @@ def by_robust_omp(samples: np.ndarray, usable: np.ndarray, smooth: np.ndarray) -
     (weights,) = in_blocks(weigh, _FRAMES_A_CALL, frames, cover.cut(usable) > 0)
     window = np.broadcast_to(np.hanning(_FRAME + 2)[1:-1], weights.shape)
     return usable & (cover.add_up(window * weights) > _LEAST_WEIGHT * cover.add_up(window))
+
+
+def by_prediction(
+    coder: Coder, cover: Cover, samples: np.ndarray, usable: np.ndarray, smooth: np.ndarray
+) -> np.ndarray:
+    """The samples that are far from the median, but that the others predict if all are trusted."""
+    filled = np.where(usable, samples, smooth)
+    unseen = predict(coder, cover, filled, 1.0 * usable, hide=np.random.default_rng(0))
+    errors, heights = (ndimage.maximum_filter(np.abs(filled - x), 5) for x in (unseen, smooth))
+    return usable & (errors < _PREDICTED * heights)

@@ -3,7 +3,13 @@
 import numpy as np
 
 from itl_jax.restoration.damage import comes_in_runs, judge
-from itl_jax.restoration.first_guess import by_median, by_robust_omp, extent, fill_gaps
+from itl_jax.restoration.first_guess import (
+    by_median,
+    by_prediction,
+    by_robust_omp,
+    extent,
+    fill_gaps,
+)
 from itl_jax.restoration.noise import white_noise
 from itl_jax.restoration.patches import Cover
 from itl_jax.restoration.prediction import Coder, predict
@@ -44,6 +50,8 @@ def restore_tile(
 
     if samples.ndim == 1:
         near = by_robust_omp(samples, usable, smooth)
+        cover = Cover(samples.shape, coder.patch, settings.overlap, 0)
+        near |= by_prediction(coder, cover, samples, usable, smooth)
         settings = BURSTS if comes_in_runs(usable, 1.0 * near) else settings
     trust, rng = 1.0 * near, np.random.default_rng(0)
     estimate = np.where(near, samples, smooth)

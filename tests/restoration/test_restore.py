@@ -62,7 +62,7 @@ CLEAN = {
     "saturated": SKY,
     "two-tone": ndimage.median_filter(1.0 * (PHOTO > 0.5), 3),
     "heartbeats": everyday.pulses(8),
-    "brassy": np.sin(np.arange(2000) / 7.3) ** 30 * np.cos(np.arange(2000) / 1.5),
+    "brassy": np.cos(np.outer(np.arange(2000) / 6.1, np.arange(1, 11))).mean(axis=1),
     "clipped": TONE.clip(-0.6, 0.6),
 }
 
