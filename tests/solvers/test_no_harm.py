@@ -58,6 +58,15 @@ def test_words_are_not_outliers():
     assert robust >= plain - 0.02 > 0.9
 
 
+def test_a_short_clean_signal_is_not_fitted_through_its_luckiest_half():
+    rng = np.random.default_rng(0)
+    dictionary, truth = rng.normal(size=(16, 6)), 3 * rng.normal(size=(300, 6))
+    signals = truth @ dictionary.T + 0.3 * rng.normal(size=(300, 16))
+    best = np.linalg.lstsq(dictionary, signals.T)[0].T
+    ours = itl.robust_omp(dictionary, signals, 6).coef
+    assert np.linalg.norm(ours - truth) < 1.06 * np.linalg.norm(best - truth)
+
+
 def test_a_majority_of_outliers_is_rejected_where_the_entries_are_many():
     rng = np.random.default_rng(3)
     dictionary, truth = np.float32(rng.random((3000, 30))), np.arange(10)

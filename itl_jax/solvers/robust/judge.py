@@ -64,7 +64,7 @@ def _wide_wins(
     # A rival that leaves much of what it trusts unexplained is probably following the noise.
     unexplained = noise / _mean_square(row.signal, rival)
     allowance = free + jnp.minimum(_LENIENCE[0] * unexplained, _LENIENCE[1])
-    spare = jnp.sum(rival.trust) / jnp.maximum(jnp.max(rival.trust), _TINY) - sparsity
+    spare = jnp.maximum(jnp.sum(rival.trust), row.n_observed() / 2) - sparsity
     allowance += _LUCK * (_SPARE / jnp.clip(spare, _SPARE / 4, _SPARE) - 1)
     # Between peaks or words there is nothing to fit, so a small error there is no merit.
     local = ((wide.coverage < _LOCAL) & (unexplained > 0.5)) | (
