@@ -11,6 +11,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
 from itl_jax.pursuit import batching, gram
+from itl_jax.solvers.omp import unrolled
 from tests.cases import (
     DICTIONARY,
     EXACT_SIGNAL,
@@ -131,3 +132,12 @@ def test_a_dictionary_of_a_hundred_thousand_atoms():
     assert_array_equal(
         solve("omp", dictionary[:, [0, 99_999]].T, dictionary, 2).support, [[0, -1], [99_999, -1]]
     )
+
+
+@pytest.mark.parametrize("sparsity", [3, unrolled.MOST_STEPS + 1], ids=["unrolled", "looped"])
+def test_both_gram_recursions_equal_the_plain_loop_on_coherent_atoms(sparsity):
+    coherent, signals = DICTIONARY + DICTIONARY[:, :1], np.vstack([MANY, MANY, MANY])
+    assert (N, N) in shapes_in(lambda a, b: itl.omp(a, b, sparsity), coherent, signals)
+    fast, plain = itl.omp(coherent, signals, sparsity), itl.omp(coherent, signals[:5], sparsity)
+    assert_array_equal(fast.support[:5], plain.support)
+    assert_allclose(fast.values[:5], plain.values, atol=1e-4)

@@ -19,12 +19,48 @@ from itl_jax.pursuit.method import Found
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import above_rounding, on_target
 from itl_jax.solution import Status
+from itl_jax.solvers.omp.unrolled import MOST_STEPS, unrolled_steps
 
 
 def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Found]) -> Found:
     """What `plain()` finds, but faster."""
     size, tol, gram = norm(row.signal), row.params["tol"], atoms.gram
     assert gram is not None
+
+    def enough(explained: Array) -> Array:
+        return explained >= (1 - tol**2 + 8 * rounding(size)) * size**2
+
+    steps = unrolled_steps if sparsity <= MOST_STEPS else _looped_steps
+    support, mixing, coordinates = steps(gram, sweep(atoms, row.signal), size, sparsity, enough)
+    values = matmul(coordinates, mixing)
+
+    chosen = gather_loosely(atoms, row, support)
+    error = row.signal - matmul(values, chosen)
+    correction = matmul(mixing, matmul(chosen, error))
+    values = values + matmul(correction, mixing)
+    left = jnp.maximum(matmul(error, error) - matmul(correction, correction), 0)
+    # Summing from the last step backwards suffers no cancellation.
+    gains = jnp.pad((coordinates + correction) ** 2, (0, 1))
+    norms = jnp.sqrt(left + jnp.sum(jnp.triu(jnp.broadcast_to(gains, 2 * gains.shape)), axis=1))
+
+    count, met = (
+        jnp.sum(support >= 0),
+        norms <= jnp.maximum(tol * size, exact_level(size, values)),
+    )
+    stopped_right = jnp.sum(~met) == jnp.where(met[-1], count, count + 1)
+    well_conditioned = jnp.max(jnp.abs(mixing)) ** 2 * rounding(size) < 1e-2
+    sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
+    status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))
+    found = Found(support, values, norms, jnp.bool(True), status)
+    # Inside `shard_map`, both branches must vary over the devices in every field.
+    found = choose(sure, found, found)
+    return lax.cond(any_row(~sure), lambda: choose(sure, found, plain()), lambda: found)
+
+
+def _looped_steps(
+    gram: Array, correlations: Array, size: Array, sparsity: int, enough: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """What `unrolled_steps` gives, from the one greedy loop."""
 
     def split(span: Span, index: Array) -> Direction:
         place = jnp.maximum(index, 0)
@@ -36,32 +72,9 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
         return Direction(overlap, rest, factor, span.residual[place] * factor)
 
     def refit(span: Span, memory: None, count: Array) -> Fit:
-        explained = matmul(span.coordinates, span.coordinates)
-        surely_enough = explained >= (1 - tol**2 + 8 * rounding(size)) * size**2
-        return Fit(span.residual, size, surely_enough)
+        return Fit(span.residual, size, enough(matmul(span.coordinates, span.coordinates)))
 
     selector = on_target(lambda correlations: above_rounding(correlations, 2 * size))
-    space = Space(sweep(atoms, row.signal), size, split)
-    found, span = greedy(space, sparsity, tol, selector, refit)
-
-    chosen = gather_loosely(atoms, row, found.support)
-    error = row.signal - matmul(found.values, chosen)
-    correction = matmul(span.mixing, matmul(chosen, error))
-    values = found.values + matmul(correction, span.mixing)
-    left = jnp.maximum(matmul(error, error) - matmul(correction, correction), 0)
-    # Summing from the last step backwards suffers no cancellation.
-    gains = jnp.pad((span.coordinates + correction) ** 2, (0, 1))
-    norms = jnp.sqrt(left + jnp.sum(jnp.triu(jnp.broadcast_to(gains, 2 * gains.shape)), axis=1))
-
-    count, met = (
-        jnp.sum(found.support >= 0),
-        norms <= jnp.maximum(tol * size, exact_level(size, values)),
-    )
-    stopped_right = jnp.sum(~met) == jnp.where(met[-1], count, count + 1)
-    well_conditioned = jnp.max(jnp.abs(span.mixing)) ** 2 * rounding(size) < 1e-2
-    sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
-    status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))
-    found = found._replace(values=values, residual_norms=norms, status=status)
-    # Inside `shard_map`, both branches must vary over the devices in every field.
-    found = choose(sure, found, found)
-    return lax.cond(any_row(~sure), lambda: choose(sure, found, plain()), lambda: found)
+    space = Space(correlations, size, split)
+    found, span = greedy(space, sparsity, 0 * size, selector, refit)
+    return found.support, span.mixing, span.coordinates
