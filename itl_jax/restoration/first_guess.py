@@ -15,8 +15,10 @@ _SUSPECT, _SLIGHT = 4.5, 0.01
 _FRAME, _ATOMS, _FRAMES_A_CALL = 256, 32, 32
 # A clean sample beside a click can have a weight of a tenth.
 _LEAST_WEIGHT = 0.01
-# No damage can be predicted to within this share of its height.
+# Random damage cannot be predicted to within this share of its height.
 _PREDICTED = 0.25
+# Fill values at regular intervals can, so this holds only up to so many times the range.
+_TALLEST = 10.0
 
 
 def extent(values: np.ndarray) -> float:
@@ -61,4 +63,4 @@ def by_prediction(
     filled = np.where(usable, samples, smooth)
     unseen = predict(coder, cover, filled, 1.0 * usable, hide=np.random.default_rng(0))
     errors, heights = (ndimage.maximum_filter(np.abs(filled - x), 5) for x in (unseen, smooth))
-    return usable & (errors < _PREDICTED * heights)
+    return usable & (errors < _PREDICTED * heights) & (heights < _TALLEST)
