@@ -68,16 +68,21 @@ def is_auto(tol: Any, offered: bool = True) -> bool:
     return True
 
 
-def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
-    """Returns `mask` as an array that fits a signal of the given shape, without reading it."""
-    if mask is None:
-        return None
-    mask = mask if hasattr(mask, "dtype") else jnp.asarray(mask)
+def check_boolean(mask: Any) -> None:
+    """Raises `TypeError` unless the array `mask` is boolean."""
     if mask.dtype != bool:
         raise TypeError(
             f"`mask` must be boolean, true where observed, but its dtype is {mask.dtype}. "
             "Pass `mask != 0`."
         )
+
+
+def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """Returns `mask` as an array that fits a signal of the given shape, without reading it."""
+    if mask is None:
+        return None
+    mask = mask if hasattr(mask, "dtype") else jnp.asarray(mask)
+    check_boolean(mask)
     if mask.shape not in (shape, shape[-1:]):
         hint = " It would fit if you transposed it." if mask.shape[::-1] == shape else ""
         raise ValueError(

@@ -10,11 +10,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._progress import progress_bar
-from itl_jax.restoration.first_guess import extent
 from itl_jax.restoration.inputs import check_coder, check_masks, check_signal
 from itl_jax.restoration.patches import Sides
-from itl_jax.restoration.rounds import restore_tile
-from itl_jax.restoration.settings import IMAGE, SERIES
+from itl_jax.restoration.settings import IMAGE, SERIES, extent
 
 _Box = tuple[slice, ...]
 
@@ -62,6 +60,9 @@ def restore(
         >>> print(np.abs(result.restored - tone).max() < 0.01, result.weights[99:102])
         True [1. 0. 1.]
     """
+    # This loads SciPy's filters, which `import itl_jax` should not wait for.
+    from itl_jax.restoration.rounds import restore_tile
+
     samples, axis = check_signal(signal, channel_axis)
     masks = check_masks(signal, mask, samples.shape, axis)
     n_axes = samples.ndim - (axis is not None)

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from itl_jax.restoration.patches import Cover, cosines, in_blocks
 from itl_jax.restoration.prediction import Coder, predict
+from itl_jax.restoration.settings import extent
 from itl_jax.solvers.robust import robust_omp
 
 # The sides of the median filter, and of the window whose errors its own are compared with.
@@ -19,11 +20,6 @@ _LEAST_WEIGHT = 0.01
 _PREDICTED = 0.25
 # Fill values at regular intervals can, so this holds only up to so many times the range.
 _TALLEST = 10.0
-
-
-def extent(values: np.ndarray) -> float:
-    """Their range, but for the rarest."""
-    return float(np.ptp(np.quantile(values, [1e-3, 1 - 1e-3])))
 
 
 def fill_gaps(samples: np.ndarray, known: np.ndarray) -> np.ndarray:

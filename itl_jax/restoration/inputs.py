@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from itl_jax._arguments import as_real
+from itl_jax.engine.inputs import check_boolean
 from itl_jax.restoration.patches import check_sides, cosines
 from itl_jax.restoration.prediction import Coder, make_coder
 from itl_jax.restoration.settings import Settings
@@ -56,11 +57,7 @@ def check_masks(
     if mask is None:
         return np.broadcast_to(True, shape), hidden
     mask = np.asarray(mask)
-    if mask.dtype != bool:
-        raise TypeError(
-            f"`mask` must be boolean, true where observed, but its dtype is {mask.dtype}. "
-            "Pass `mask != 0`."
-        )
+    check_boolean(mask)
     if axis is not None and mask.shape == shape[:axis] + shape[axis + 1 :]:
         return np.broadcast_to(np.expand_dims(mask, axis), shape), hidden
     if mask.shape != shape:

@@ -7,13 +7,12 @@ from itl_jax.restoration.first_guess import (
     by_median,
     by_prediction,
     by_robust_omp,
-    extent,
     fill_gaps,
 )
 from itl_jax.restoration.noise import white_noise
 from itl_jax.restoration.patches import Cover
 from itl_jax.restoration.prediction import Coder, predict
-from itl_jax.restoration.settings import BURSTS, Settings
+from itl_jax.restoration.settings import BURSTS, Settings, extent
 from itl_jax.restoration.stuck import find_stuck
 
 # Fewer samples than this cannot outvote each other.

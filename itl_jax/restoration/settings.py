@@ -2,6 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+
+def extent(values: np.ndarray) -> float:
+    """Their range, but for the rarest: the unit of the levels below."""
+    return float(np.ptp(np.quantile(values, [1e-3, 1 - 1e-3])))
+
 
 class Settings(NamedTuple):
     """Lengths are in samples along one axis, and levels in units of the signal's range.

@@ -219,7 +219,7 @@ def test_missing_pillow_names_the_extra(folder, monkeypatch):
 
 
 def test_importing_needs_no_extras():
-    code = "import sys, itl_jax.datasets; assert 'PIL' not in sys.modules"
+    code = "import sys, itl_jax.datasets; assert not {'PIL', 'scipy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 
 
