@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from itl_jax._platform import on_cpu
+
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` at full precision, which TPUs and recent GPUs do not use by default."""
@@ -40,7 +42,7 @@ def subtract_rows(
     vector: Float[Array, " m"], factors: Float[Array, " k"], rows: Float[Array, "k m"]
 ) -> Float[Array, " m"]:
     """`vector - factors @ rows`. A CPU is faster if a few rows are written out as one pass."""
-    if jax.default_backend() != "cpu" or len(rows) > 32:
+    if not on_cpu() or len(rows) > 32:
         return vector - matmul(factors, rows)
     return vector - functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
 

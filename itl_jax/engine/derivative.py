@@ -9,28 +9,27 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array
 
 from itl_jax._arithmetic import matmul
+from itl_jax.engine.units import LastFit, in_caller_units, unit_atoms, unit_row
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.batching import map_blocks, merge_vmaps
-from itl_jax.pursuit.method import Loss
+from itl_jax.pursuit.batching import fill_blocks, merge_vmaps
+from itl_jax.pursuit.method import Loss, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.small_solves import invert
 
 
-def implicit_fit(
-    loss: Loss,
-    support: Int32[Array, "n sparsity"],
-    values: Float[Array, "n sparsity"],
-    atoms: Atoms,
-    rows: Row,
-) -> tuple[Array, Array, Array, Array]:
-    """The values, error, weights and width of a finished batch, as functions of its inputs."""
-    inverses = merge_vmaps(partial(_inverse_jacobians, loss))(
-        *lax.stop_gradient((atoms, (rows, support, values)))
+def smooth_fields(method: Method, fits: LastFit, dictionary: Array, given: Row) -> dict[str, Array]:
+    """The values, residual, weights and width of a finished batch, as functions of its inputs."""
+    atoms, sound = unit_atoms(dictionary)
+    rows, peaks, _ = jax.vmap(lambda row: unit_row(row, sound, method.largest_peak))(given)
+    finished = (rows.with_params(fits.choices), fits.support, fits.values)
+    inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
+        *lax.stop_gradient((atoms, finished))
     )
-    return jax.vmap(partial(_implicit_row, loss, atoms))(rows, support, values, inverses)
+    smooth = jax.vmap(partial(_implicit_row, method.loss, atoms))(*finished, inverses)
+    return jax.vmap(partial(in_caller_units, atoms))(fits, peaks, *smooth)
 
 
 def _implicit_row(
@@ -75,4 +74,4 @@ def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array])
         return invert(jacobian + jnp.diag((support < 0).astype(jacobian.dtype)))
 
     sparsity = fits[1].shape[1]
-    return map_blocks(one, fits, 2 * sparsity * atoms.unit[0].nbytes)
+    return fill_blocks(one, fits, 2 * sparsity * atoms.unit[0].nbytes)

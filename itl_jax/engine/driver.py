@@ -1,5 +1,6 @@
 """What all solvers share: checks, batches, masks, units, derivatives and the `Solution`."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -9,20 +10,20 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from itl_jax._arithmetic import matmul, norm, safe_norm
+from itl_jax._arithmetic import norm, safe_norm
 from itl_jax._sharding import shard_by_shard
-from itl_jax.engine.derivative import implicit_fit
+from itl_jax.engine.derivative import smooth_fields
 from itl_jax.engine.inputs import Problem, check_parameter, check_sparsity, is_auto
-from itl_jax.engine.units import is_swamped, unit_atoms, unit_row
-from itl_jax.pursuit.atoms import Atoms, gather_loosely
-from itl_jax.pursuit.batching import map_blocks, merge_vmaps
+from itl_jax.engine.units import LastFit, in_caller_units, is_swamped, unit_atoms, unit_row
+from itl_jax.pursuit.atoms import Atoms, error_of
+from itl_jax.pursuit.batching import fill_blocks, merge_vmaps
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import AUTO, Row
 from itl_jax.solution import Solution, Status
 
-# The values, error, weights and width: the results that have derivatives.
-_Smooth = tuple[Array, Array, Array, Array]
+# The dictionary, and any arrays that were learnt about it.
+_Shared = tuple[Array, Any]
 
 
 def solve(
@@ -46,7 +47,7 @@ def solve(
 def _solve(
     method: Method,
     sparsity: int,
-    shared: tuple[Array, Any],
+    shared: _Shared,
     signal: Array,
     mask: Array | None,
     params: dict[str, Array],
@@ -55,81 +56,63 @@ def _solve(
     masks = None if mask is None else jnp.broadcast_to(mask, signals.shape)
     params = {name: jnp.broadcast_to(value, len(signals)) for name, value in params.items()}
 
-    def solve_batch(shared: tuple[Array, Any], given: Row) -> Solution:
-        atoms, sound = unit_atoms(*shared)
-        rows, peaks, valid = jax.vmap(lambda row: unit_row(row, sound, method.largest_peak))(given)
-        found, smooth = _search(method, sparsity, atoms, rows)
-        valid &= found.status != Status.INVALID_INPUT
-        if method.loss is not SQUARED_LOSS and method.largest_peak == 1:
-            fits = lax.stop_gradient((given.signal, peaks, smooth[1], smooth[2]))
-            valid &= ~jax.vmap(is_swamped)(*fits)
-        return jax.vmap(partial(_in_caller_units, atoms))(found, smooth, rows.mask, peaks, valid)
+    def solve_batch(shared: _Shared, given: Row) -> Solution:
+        return dataclasses.replace(_search(method, sparsity, shared, given)[0], mask=given.mask)
 
     batch = shard_by_shard(solve_batch, shared, Row(signals, masks, params))
     return batch if signal.ndim == 2 else jax.tree.map(lambda x: x[0], batch)
 
 
-def _in_caller_units(
-    atoms: Atoms, found: Found, smooth: _Smooth, mask: Array | None, peak: Array, valid: Array
-) -> Solution:
-    def if_valid(x: Array) -> Array:
-        return jnp.where(valid, x, jnp.nan)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple[Solution, LastFit]:
+    def batch(shared: _Shared, given: Row) -> tuple[Solution, LastFit]:
+        atoms, sound = unit_atoms(*shared, signals=len(given.signal))
+        n_atoms, m = atoms.unit.shape
+        row_bytes = ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
+        one = partial(_solve_row, method, sparsity, method.prepare(atoms, given, sparsity), sound)
+        return fill_blocks(one, given, row_bytes, method.spans)
 
-    values, error, weights, sigma = smooth
-    selected = valid & (found.support >= 0)
-    return Solution(
+    return merge_vmaps(batch)(shared, given)
+
+
+def _solve_row(
+    method: Method, sparsity: int, atoms: Atoms, sound: Array, given: Row
+) -> tuple[Solution, LastFit]:
+    row, peak, valid = unit_row(given, sound, method.largest_peak)
+    found = method.search(atoms, row, sparsity)
+    error = error_of(atoms, row, found.support, found.values)
+    weights, sigma = method.loss.report(row.with_params(found.choices), error)
+    valid &= found.status != Status.INVALID_INPUT
+    if method.loss is not SQUARED_LOSS and method.largest_peak == 1:
+        valid &= ~is_swamped(given.signal, peak, error, weights)
+    count = jnp.sum(valid & (found.support >= 0), dtype=jnp.int32)
+    left = norm(error) if method.largest_peak == 1 else safe_norm(error)
+    norms = jnp.where(jnp.arange(sparsity + 1) >= count, left, found.residual_norms)
+    fit = LastFit(found.support, found.values, found.choices, valid)
+    solution = Solution(
+        **in_caller_units(atoms, fit, peak, found.values, error, weights, sigma),
         support=jnp.where(valid, found.support, -1),
-        values=if_valid(values * jnp.where(selected, peak / atoms.lengths[found.support], 0)),
-        n_selected=jnp.sum(selected, dtype=jnp.int32),
-        residual=if_valid(error * peak),
-        weights=if_valid(weights),
-        mask=mask,
-        sigma=if_valid(sigma * peak),
-        residual_norms=if_valid(lax.stop_gradient(found.residual_norms) * peak),
+        n_selected=count,
+        mask=None,
+        residual_norms=jnp.where(valid, norms * peak, jnp.nan),
         converged=found.converged & valid,
         status=jnp.where(valid, found.status, Status.INVALID_INPUT),
         n_atoms=len(atoms.unit),
     )
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _search(method: Method, sparsity: int, atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
-    def one(atoms: Atoms, row: Row) -> tuple[Found, _Smooth]:
-        found = method.search(atoms, row, sparsity)
-        error = row.signal - matmul(found.values, gather_loosely(atoms, row, found.support))
-        final = jnp.arange(sparsity + 1) >= jnp.sum(found.support >= 0)
-        left = norm(error) if method.largest_peak == 1 else safe_norm(error)
-        found = found._replace(residual_norms=jnp.where(final, left, found.residual_norms))
-        return found, (
-            found.values,
-            error,
-            *method.loss.report(row.with_params(found.choices), error),
-        )
-
-    def batch(atoms: Atoms, rows: Row) -> tuple[Found, _Smooth]:
-        n_atoms, m = atoms.unit.shape
-        row_bytes = ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
-        return map_blocks(
-            partial(one, method.prepare(atoms, rows, sparsity)), rows, row_bytes, method.spans
-        )
-
-    return merge_vmaps(batch)(atoms, rows)
+    return solution, fit
 
 
 @partial(_search.defjvp, symbolic_zeros=True)
 def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    found, smooth = _search(method, sparsity, *primals)
+    solution, fit = _search(method, sparsity, *primals)
     inputs, structure = jax.tree.flatten(primals)
     # An input that is not being differentiated, such as a large dictionary, then costs nothing.
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
 
-    def fit(moving: dict[int, Array]) -> _Smooth:
-        atoms, rows = jax.tree.unflatten(
-            structure, [moving.get(i, x) for i, x in enumerate(inputs)]
-        )
-        values, choices = lax.stop_gradient((found.values, found.choices))
-        return implicit_fit(method.loss, found.support, values, atoms, rows.with_params(choices))
+    def smooth(moving: dict[int, Array]) -> dict[str, Array]:
+        shared, given = structure.unflatten([moving.get(i, x) for i, x in enumerate(inputs)])
+        return smooth_fields(method, lax.stop_gradient(fit), shared[0], given)
 
-    _, smooth_change = jax.jvp(fit, ({i: inputs[i] for i in changes},), (changes,))
-    no_change = jax.tree.map(jax.custom_derivatives.zero_from_primal, found)
-    return (found, smooth), (no_change, smooth_change)
+    _, change = jax.jvp(smooth, ({i: inputs[i] for i in changes},), (changes,))
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, (solution, fit))
+    return (solution, fit), (dataclasses.replace(still[0], **change), still[1])

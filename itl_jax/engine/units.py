@@ -4,30 +4,63 @@ Data that is not finite becomes zeros and a flag here, so that it can spoil neit
 a derivative. The scales have no derivative: the answer does not depend on them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import constant_scale, safe_norm
+from itl_jax._platform import on_cpu
 from itl_jax.engine.inputs import MAY_BE_ZERO
-from itl_jax.pursuit.atoms import Atoms
+from itl_jax.pursuit.atoms import Atoms, Raw
 from itl_jax.pursuit.row import Row
+
+# On a CPU, a copy of a dictionary with so many numbers costs more than coding so few signals.
+_LARGE, _FEW_SIGNALS = 1 << 18, 4
+# Products with atoms of such lengths neither overflow nor underflow.
+_TAME = 1e12
+
+
+class LastFit(NamedTuple):
+    """What the derivative needs of a search. `values` are coefficients of the unit atoms."""
+
+    support: Int32[Array, " sparsity"]
+    values: Float[Array, " sparsity"]
+    choices: dict[str, Float[Array, ""]]
+    valid: Bool[Array, ""]
 
 
 def unit_atoms(
-    dictionary: Float[Array, "m atoms"], learnt: Any = None
+    dictionary: Float[Array, "m atoms"], learnt: Any = None, *, signals: int | None = None
 ) -> tuple[Atoms, Bool[Array, " m"]]:
-    """Also tells for each entry of a signal whether the dictionary is finite there."""
-    sound = jnp.isfinite(dictionary).all(axis=1)
-    atoms = jnp.where(sound, dictionary.T, 0)
-    lengths = safe_norm(lax.stop_gradient(atoms))
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    """The atoms for so many `signals`, and for each entry whether the dictionary is finite there."""
+    large = on_cpu() and dictionary.size >= _LARGE
+    sound, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
+    atoms = Atoms(jnp.where(sound, dictionary.T, 0) / lengths[:, None], lengths, learnt=learnt)
+    if large and signals is not None and signals <= _FEW_SIGNALS:
+        atoms = atoms._replace(raw=Raw(dictionary, sound.all() & _are_tame(lengths)))
     for array in jax.tree.leaves(learnt):
         sound &= jnp.isfinite(array).all()
-    return Atoms(atoms / lengths[:, None], lengths, learnt=learnt), sound
+    return atoms, sound
+
+
+def _lengths(dictionary: Array) -> tuple[Array, Array]:
+    sound = jnp.isfinite(dictionary).all(axis=1)
+    lengths = safe_norm(jnp.where(sound, dictionary.T, 0))
+    return sound, jnp.where(lengths > 0, lengths, 1)
+
+
+def _quick_lengths(dictionary: Array) -> tuple[Array, Array]:
+    """`_lengths`, in one pass over an ordinary dictionary."""
+    lengths = jnp.sqrt(jnp.sum(dictionary * dictionary, axis=0))
+    tame = _are_tame(lengths)
+    return lax.cond(tame, lambda: (jnp.full(len(dictionary), tame), lengths), lambda: _lengths(dictionary))
+
+
+def _are_tame(lengths: Array) -> Array:
+    return jnp.all((lengths > 1 / _TAME) & (lengths < _TAME))
 
 
 def unit_row(
@@ -47,6 +80,20 @@ def unit_row(
         params["sigma"] /= peak
     signal = jnp.where(valid, row.observed(row.signal), 0) / peak
     return Row(signal, row.mask, params), peak, valid
+
+
+def in_caller_units(
+    atoms: Atoms, fit: LastFit, peak: Array, values: Array, error: Array, weights: Array, sigma: Array
+) -> dict[str, Array]:
+    """The fields of a `Solution` that have derivatives."""
+    factors = jnp.where(fit.valid & (fit.support >= 0), peak / atoms.lengths[fit.support], 0)
+    fields = {
+        "values": values * factors,
+        "residual": error * peak,
+        "weights": weights,
+        "sigma": sigma * peak,
+    }
+    return {name: jnp.where(fit.valid, field, jnp.nan) for name, field in fields.items()}
 
 
 def is_swamped(signal: Array, divisor: Array, error: Array, weights: Array) -> Bool[Array, ""]:

@@ -1,36 +1,58 @@
 """Running code that is written for one row on many rows, a block at a time."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-State = TypeVar("State")
+from itl_jax._platform import on_cpu
+from itl_jax.pursuit.control import repeat_exactly
 
 # A CPU wants a block to stay in cache, but a product with the dictionary needs rows to be fast.
-_CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 2 << 20, 128
+_CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 8 << 20, 128
 # An iteration runs as long as its slowest row, and XLA runs small arrays without thread handovers.
 _CPU_GROUP_BYTES = 750 << 10
+_CPU_CACHE_BYTES = 12 << 20
 _ACCELERATOR_BLOCK_BYTES = 512 << 20
 
 
-def map_blocks(
-    function: Callable[[Any], Any], rows: PyTree, row_bytes: int, copies: int = 1
-) -> PyTree:
+def map_blocks(function: Callable[[Any], Any], rows: PyTree, row_bytes: int) -> PyTree:
     """`vmap(function)(rows)`, with the working memory of one block of rows.
 
-    A row that works on several `copies` of that size counts as so many.
     Unlike `lax.map(batch_size=...)` it pads the last block, so that `function` compiles once.
     """
-    if jax.default_backend() == "cpu":
-        most = max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS)
-    else:
-        most = _ACCELERATOR_BLOCK_BYTES // row_bytes
-    return _map(function, rows, max(most // copies, 1))
+    n, n_blocks, size = _layout(rows, _block_rows(row_bytes))
+    if n_blocks <= 1:
+        return jax.vmap(function)(rows)
+
+    def split(x: Array) -> Array:
+        # Zeros would be invalid parameters.
+        padding = jnp.broadcast_to(x[-1], (n_blocks * size - n, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(n_blocks, size, *x.shape[1:])
+
+    blocks = lax.map(jax.vmap(function), jax.tree.map(split, rows))
+    return jax.tree.map(lambda x: x.reshape(n_blocks * size, *x.shape[2:])[:n], blocks)
+
+
+def fill_blocks(
+    function: Callable[[Any], Any], rows: PyTree, row_bytes: int, copies: int = 1
+) -> PyTree:
+    """`map_blocks` without a copy of the input or the result, where no derivative is needed.
+
+    A row that works on several `copies` of `row_bytes` counts as so many.
+    """
+    return _fill(jax.vmap(function), rows, max(_block_rows(row_bytes) // copies, 1))
+
+
+def _block_rows(row_bytes: int) -> int:
+    if on_cpu():
+        return max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS)
+    return max(_ACCELERATOR_BLOCK_BYTES // row_bytes, 1)
 
 
 def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
@@ -38,28 +60,58 @@ def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
 
     This is for loops whose length varies from row to row. `function` must close over no array.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return function(*arguments)
     row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments))
-    size = max(_CPU_GROUP_BYTES // row_bytes, 1)
-    grouped = merge_vmaps(lambda _, rows: _map(lambda row: function(*row), rows, size))
-    return jax.tree.map(lambda x: x[0], grouped((), jax.tree.map(lambda x: x[None], arguments)))
+    most = max(_CPU_GROUP_BYTES // row_bytes, 1)
+    return _in_parts(lambda _, rows: jax.vmap(function)(*rows), (), arguments, most)
 
 
-def _map(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:
+def on_block(
+    function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, row_bytes: int
+) -> PyTree:
+    """This row's part of `function(shared, rows)`, which is written for many rows at once.
+
+    A CPU passes it as many as fit its last cache. `function` must close over no array.
+    """
+    budget = _CPU_CACHE_BYTES if on_cpu() else _ACCELERATOR_BLOCK_BYTES
+    return _in_parts(function, shared, row, max(budget // row_bytes, 1))
+
+
+def _in_parts(function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, most: int) -> PyTree:
+    def whole(shared: PyTree, rows: PyTree) -> PyTree:
+        return _fill(partial(function, shared), rows, most)
+
+    out = merge_vmaps(whole)(shared, jax.tree.map(lambda x: x[None], row))
+    return jax.tree.map(lambda x: x[0], out)
+
+
+def _layout(rows: PyTree, most: int) -> tuple[int, int, int]:
+    """The number of rows, and the number and size of equal blocks that cover them."""
     n = len(jax.tree.leaves(rows)[0])
-    n_blocks = -(-n // most)
-    if n_blocks <= 1:
-        return jax.vmap(function)(rows)
-    size = -(-n // n_blocks)
+    n_blocks = max(-(-n // most), 1)
+    return n, n_blocks, -(-n // n_blocks)
 
-    def split(x: Array) -> Array:
-        # Zeros would be invalid parameters, and keep a loop running to its cap.
-        padding = jnp.broadcast_to(x[-1], (n_blocks * size - n, *x.shape[1:]))
-        return jnp.concatenate([x, padding]).reshape(n_blocks, size, *x.shape[1:])
 
-    blocks = lax.map(jax.vmap(function), jax.tree.map(split, rows))
-    return jax.tree.map(lambda x: x.reshape(n_blocks * size, *x.shape[2:])[:n], blocks)
+def _fill(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:
+    n, n_blocks, size = _layout(rows, most)
+    if n_blocks == 1:
+        return function(rows)
+    # The result's shapes come from a first trace, which `jit` keeps for the loop.
+    block_at = jax.jit(
+        lambda rows, start: function(
+            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
+        )
+    )
+
+    def fill_one(number: Array, whole: PyTree) -> PyTree:
+        start = jnp.minimum(number * size, n - size)  # The last block overlaps.
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, whole, block_at(rows, start))
+
+    shapes = block_at.eval_shape(rows, jnp.int32(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape[1:]), x.dtype), shapes)
+    return repeat_exactly(n_blocks, fill_one, empty, jax.tree.leaves(rows)[0])
 
 
 def merge_vmaps(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -87,38 +139,3 @@ def merge_vmaps(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
         return out, jax.tree.map(lambda _: True, out)
 
     return merged
-
-
-@custom_vmap
-def any_row(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether `flag` holds in any row of the block.
-
-    A loop on this condition keeps one counter for the block, and `vmap` does not copy its state
-    at every step to protect finished rows. The body must then leave those rows alone itself.
-    """
-    return flag
-
-
-@any_row.def_vmap
-def _any_row_rule(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_row(flags.any()), False
-
-
-def repeat(
-    keep_going: Callable[[State], Array], body: Callable[[State], State], state: State, like: Array
-) -> State:
-    """`lax.while_loop`, whose state may start from constants even inside `shard_map`.
-
-    There, a loop's state must vary over the devices from the start, as the array `like` does.
-    """
-    anchor = any_row(like.ravel()[0] == 0)
-
-    def varying(state: State) -> State:
-        return choose(anchor, state, state)
-
-    return lax.while_loop(keep_going, lambda state: varying(body(state)), varying(state))
-
-
-def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import matmul, norm
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.batching import any_row, repeat
+from itl_jax.pursuit.control import any_row, repeat
 from itl_jax.pursuit.least_squares import (
     Direction,
     Span,
@@ -24,6 +24,9 @@ from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, best_index, set_scores
 from itl_jax.pursuit.stopping import best_count, effective_entries, merit
 from itl_jax.solution import Status
+
+# An accelerator selects up to so many atoms between two tests of whether all rows have finished.
+STEPS_PER_TEST = 16
 
 
 class Fit(NamedTuple):

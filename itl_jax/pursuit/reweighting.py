@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import matmul, norm, subtract_rows
-from itl_jax.pursuit.batching import any_row, repeat
+from itl_jax.pursuit.control import any_row, repeat
 from itl_jax.pursuit.least_squares import Span, is_exact
 from itl_jax.pursuit.loop import Fit
 from itl_jax.pursuit.method import Loss

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import norm, rounding
+from itl_jax._platform import on_cpu
 from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.row import Row
@@ -76,13 +77,15 @@ def set_scores(scores: Float[Array, " atoms"], support: Array, values: Any) -> A
 
 
 def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
-    """The place and the value of the first largest score."""
+    """The place and the value of the first largest score, which must be finite."""
     best = jnp.max(scores)
-    if len(scores) > 2**24:
+    if len(scores) > 2**24 or not on_cpu():
         return jnp.argmax(scores).astype(jnp.int32), best
-    # On a CPU, XLA vectorises the maximum of floats, but not `argmax`.
+    # On a CPU, XLA vectorises a maximum of plain arithmetic, but neither `argmax` nor `where`.
     countdown = jnp.arange(len(scores), 0, -1, dtype=scores.dtype)
-    return len(scores) - jnp.max(jnp.where(scores == best, countdown, 0)).astype(jnp.int32), best
+    # Without the minimum, a fused multiply-add could leave the best score a little off itself.
+    first = jnp.max(countdown + jnp.floor(jnp.minimum(scores, best) - best) * len(scores))
+    return len(scores) - first.astype(jnp.int32), best
 
 
 def above_rounding(correlations: Array, size: Array) -> Array:

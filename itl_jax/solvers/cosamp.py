@@ -12,7 +12,7 @@ from itl_jax._arithmetic import matmul, rounding
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.batching import choose, repeat
+from itl_jax.pursuit.control import choose, repeat
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.method import Found, Method, nothing_found

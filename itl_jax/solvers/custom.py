@@ -33,7 +33,7 @@ def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
 
     def score(residual: Array) -> Array:
         scores = _call("select", lambda: select(unit.T, residual, row.params), atoms.lengths)
-        return jnp.where(jnp.isnan(scores), 0, scores)
+        return jnp.nan_to_num(scores)
 
     return on_target(score)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from itl_jax._arithmetic import as_shares, matmul
-from itl_jax.pursuit.batching import choose
+from itl_jax.pursuit.control import choose
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.schedule import Kind
 from itl_jax.solvers.robust.widths import Candidate

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import as_shares, matmul, norm
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.batching import choose, repeat
+from itl_jax.pursuit.control import choose, repeat
 from itl_jax.pursuit.least_squares import Span, empty_span, is_exact
 from itl_jax.pursuit.loop import greedy, keep_first, signal_space
 from itl_jax.pursuit.method import Found, nothing_found

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
 from itl_jax.pursuit.atoms import Atoms
-from itl_jax.pursuit.batching import any_row, choose, repeat
+from itl_jax.pursuit.control import any_row, choose, repeat
 from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.method import Found, Method

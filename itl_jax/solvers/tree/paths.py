@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from itl_jax._arithmetic import matmul, norm, rounding, subtract_rows
 from itl_jax.pursuit.atoms import Atoms, gather, sweep
-from itl_jax.pursuit.batching import any_row
+from itl_jax.pursuit.control import any_row
 from itl_jax.pursuit.least_squares import Span, exact_level
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.method import Found
@@ -152,7 +152,7 @@ def follow(atoms: Atoms, row: Row, path: Path) -> Found:
     def score(target: Array, span: Span, slot: Array, memory: None) -> tuple[Array, None]:
         ended = any_row(path.support[slot] < 0)
         scores = lax.cond(ended, correlations, no_scores, target)
-        return set_scores(scores, path.support[slot], jnp.inf), None
+        return set_scores(scores, path.support[slot], jnp.finfo(scores.dtype).max), None
 
     return plain_greedy(atoms, row, len(path.support), Selector(score))
 

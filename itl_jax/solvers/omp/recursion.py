@@ -1,0 +1,80 @@
+"""OMP on the correlations with the atoms, for a block of rows at once.
+
+The rows lie along the last axis of every small array, where a CPU can vectorise over them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._arithmetic import rounding
+from itl_jax.pursuit.atoms import pick
+from itl_jax.pursuit.control import repeat
+from itl_jax.pursuit.least_squares import set_slot
+from itl_jax.pursuit.loop import STEPS_PER_TEST
+from itl_jax.pursuit.selection import best_index
+from itl_jax.pursuit.short_sums import get_slot, less_terms
+
+
+class _State(NamedTuple):
+    slot: Int32[Array, ""]
+    busy: Bool[Array, " rows"]
+    correlations: Float[Array, "rows atoms"]
+    support: Int32[Array, "sparsity rows"]
+    mixing: Float[Array, "sparsity sparsity rows"]
+    transposed: Float[Array, "sparsity sparsity rows"]
+    coordinates: Float[Array, "sparsity rows"]
+    explained: Float[Array, " rows"]
+
+
+def gram_steps(
+    sparsity: int, gram: Array, rows: tuple[Array, Array, Array]
+) -> tuple[Array, Array, Array]:
+    """The support of each row, and the `mixing` and `coordinates` of its `Span`.
+
+    `rows` holds the correlations, the signal's norm, and the squared norm of a fit that is enough.
+    """
+    correlations, size, enough = rows
+    zeros = jnp.zeros((sparsity, len(size)), size.dtype)
+
+    def step(state: _State) -> _State:
+        slot = state.slot
+        index, best = jax.vmap(best_index)(jnp.abs(state.correlations))
+        busy = state.busy & (best > rounding(size) * size)
+        products = pick(gram, (index[None], state.support))
+        overlap = less_terms(zeros, -products, lambda j: get_slot(state.transposed, j), slot)
+        # The floor keeps a doubtful row finite until the caller's check finds it.
+        square = jnp.maximum(1 - jnp.sum(overlap**2, axis=0), rounding(size))
+        factor = jnp.where(busy, lax.rsqrt(square), 0)
+        here = zeros + (jnp.arange(sparsity)[:, None] == slot).astype(size.dtype)
+        mixture = less_terms(here, overlap, lambda j: get_slot(state.mixing, j), slot) * factor[None]
+        coordinate = jax.vmap(pick)(state.correlations, index) * factor
+        support = set_slot(state.support, slot, jnp.where(busy, index, -1))
+        explained = state.explained + coordinate**2
+        return _State(
+            slot=slot + 1,
+            busy=busy & (explained < enough),
+            correlations=less_terms(
+                state.correlations,
+                (mixture * coordinate[None])[..., None],
+                lambda j: pick(gram, get_slot(support, j)),
+                # No selection follows the last atom.
+                jnp.where(slot + 1 < sparsity, slot + 1, 0),
+            ),
+            support=support,
+            mixing=set_slot(state.mixing, slot, mixture),
+            transposed=lax.dynamic_update_index_in_dim(state.transposed, mixture, slot, 1),
+            coordinates=set_slot(state.coordinates, slot, coordinate),
+            explained=explained,
+        )
+
+    def keep_going(state: _State) -> Array:
+        return (state.slot < sparsity) & state.busy.any()
+
+    empty, unused = jnp.broadcast_to(zeros, (sparsity, *zeros.shape)), jnp.full(zeros.shape, -1, "i")
+    start = _State(jnp.int32(0), enough > 0, correlations, unused, empty, empty, zeros, zeros[0])
+    end = repeat(keep_going, step, start, size, min(sparsity, STEPS_PER_TEST))
+    return end.support.T, jnp.moveaxis(end.mixing, -1, 0), end.coordinates.T
