@@ -4,7 +4,7 @@ Everyone gets the same float32 batch and unit atoms, and all set-up is timed.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 import itl_jax as itl
-from experiments.harness import inputs, patches, peers, restore_cost, scaling
+from experiments.harness import accelerator, inputs, patches, peers, restore_cost, scaling
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import compiled, interleaved, seconds
@@ -23,6 +23,15 @@ Job = tuple[np.ndarray, np.ndarray, int]
 FACE_SHAPE = inputs.face_shape(inputs.FACE_HEIGHTS["halves"])
 # The NumPy reading has no set-up to spread over a batch, so a sample of the signals will do.
 NUMPY_SAMPLE = 25
+# Entries, atoms, sparsity and signals.
+OMP_SIZES = (
+    (128, 4096, 16, 2000),
+    (512, 1024, 64, 1000),
+    (1024, 2048, 256, 256),
+    (768, 16384, 32, 256),
+)
+INOK_SIZES = ((200, 400, 20, 1000), (200, 400, 40, 500), (512, 1024, 64, 250))
+TALL_SIZE = (100_000, 200, 10, 8)
 
 
 def make_jobs(step: int) -> dict[str, Job]:
@@ -49,6 +58,17 @@ def make_jobs(step: int) -> dict[str, Job]:
     }
 
 
+def random_job(size: tuple[int, int, int, int], step: int) -> tuple[str, Job]:
+    """A name, and every `step`-th signal of a job with Gaussian atoms and codes and t noise."""
+    (m, n_atoms, sparsity, count), rng = size, np.random.default_rng(0)
+    atoms = rng.standard_normal((m, n_atoms), "f")
+    atoms /= np.linalg.norm(atoms, axis=0)
+    codes = np.pad(rng.standard_normal((count, sparsity), "f"), ((0, 0), (0, n_atoms - sparsity)))
+    clean = rng.permuted(codes, axis=1)[::step] @ atoms.T
+    signals = np.float32(clean + 0.1 * clean.std() * rng.standard_t(3, clean.shape))
+    return f"{m} × {n_atoms}, L = {sparsity}", (atoms, signals, sparsity)
+
+
 def agreement(job: Job, ours: np.ndarray, theirs: Any) -> dict[str, float]:
     """The share of equal supports, and our mean residual norm over theirs."""
     theirs = theirs.toarray() if scipy.sparse.issparse(theirs) else theirs
@@ -57,10 +77,19 @@ def agreement(job: Job, ours: np.ndarray, theirs: Any) -> dict[str, float]:
     return {"same_support": same, "residual_ratio": left[0] / left[1]}
 
 
-def race(solver: Any, job: Job, rivals: dict[str, peers.Peer], rounds: int) -> list[dict[str, Any]]:
-    """Our batch call against each rival, our own `vmap`, and our gradient or matrix products."""
+def race(
+    solver: Any,
+    job: Job,
+    rivals: dict[str, peers.Peer],
+    rounds: int,
+    *,
+    ourselves: bool = True,
+    **options: float,
+) -> list[dict[str, Any]]:
+    """Our batch call against each rival, and `ourselves`: by `vmap`, gradient or products alone."""
     atoms, signals, sparsity = job
-    solve = partial(solver, sparsity=sparsity)
+    solve = partial(solver, sparsity=sparsity, **options)
+    jax.clear_caches()
     if solver is itl.robust_omp:
         solve = partial(solve, shape=FACE_SHAPE)
     ours, compile_time, memory = compiled(solve, atoms, signals)
@@ -75,7 +104,7 @@ def race(solver: Any, job: Job, rivals: dict[str, peers.Peer], rounds: int) -> l
     for name, peer in rivals.items():
         step = NUMPY_SAMPLE if peer is peers.numpy_reading else 1
         sample = (atoms, signals[::step], sparsity)
-        calls[name], threads = peers.at_its_best(peer, *sample)
+        calls[name], threads = peers.at_its_best(peer, *sample, **options)
         theirs, notes[name] = calls[name](), {"threads": threads}
         if solver is not itl.robust_omp:
             notes[name] |= agreement(sample, codes[::step], theirs)
@@ -87,9 +116,9 @@ def race(solver: Any, job: Job, rivals: dict[str, peers.Peer], rounds: int) -> l
         sweeps = sum(math.ceil(step.share * sparsity) + 1 for step in SCHEDULE)
         add_ours("its sweeps at peak", lambda a, b: jax.numpy.matmul(b, a, precision="highest"))
         counts["its sweeps at peak"] = len(signals) / sweeps
-    else:
+    elif ourselves:
         add_ours("our vmap", jax.vmap(solve, (None, 0)))
-    if solver is itl.inok_omp:
+    if solver is itl.inok_omp and ourselves:
         loss = lambda a, b, params: (solve(a, b, **params).values ** 2).sum()  # noqa: E731
         add_ours("our value_and_grad", jax.value_and_grad(loss, 2), {"p": 1.7, "sigma_scale": 1.0})
 
@@ -113,7 +142,11 @@ def race_alone(solver: Any, job: Job, name: str, peer: peers.Peer, rounds: int) 
     def one_by_one(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
         return [peer(atoms, signal[None], sparsity, threads) for signal in signals]
 
+    jax.clear_caches()
     compile_time = seconds(ours)
+    if peer is peers.spams:
+        peers.load_spams()
+        atoms = np.asfortranarray(atoms)
     theirs, threads = peers.at_its_best(one_by_one, atoms, signals, sparsity)
     times = interleaved({"our_us": ours, "their_us": theirs}, 2 * rounds - 1)
     micros = {key: 1e6 * time / len(signals) for key, time in times.items()}
@@ -138,30 +171,55 @@ def tables(run: Run) -> dict[str, str]:
     }
     return (
         {"benchmark": markdown(rows[list(names)].rename(columns=names))}
+        | accelerator.tables(run)
         | scaling.tables(run)
         | restore_cost.tables(run)
     )
 
 
+def races(run: Run, jobs: dict[str, Job], step: int) -> Iterator[dict[str, Any]]:
+    """The rows of the benchmark. A tiny run stops after the first job."""
+    rounds, (_, synthetic, faces) = run.pick(1, 3, 5), jobs
+    numpy, sklearn = {"NumPy": peers.numpy_reading}, {"scikit-learn": peers.scikit_learn}
+    spams = {"SPAMS": peers.spams} if peers.have_spams() and rounds > 1 else {}
+
+    def label(solver: Any, name: str, job: Job, results: list[dict[str, Any]]) -> list[Any]:
+        print(f"Timed {solver.__name__} on {name}", flush=True)
+        return [
+            {"solver": solver.__name__, "job": name, "signals": len(job[1])} | r for r in results
+        ]
+
+    def alone(solver: Any, job: Job, rivals: dict[str, peers.Peer]) -> list[dict[str, Any]]:
+        return [race_alone(solver, job, *rival, rounds) for rival in rivals.items()]
+
+    for name, job in jobs.items():
+        results = race(itl.omp, job, sklearn | spams, rounds)
+        results += alone(itl.omp, job, sklearn | (spams if name == faces else {}))
+        yield from label(itl.omp, name, job, results)
+        if run.size == "tiny":
+            return
+    for name, job in (random_job(size, step) for size in OMP_SIZES if spams):
+        yield from label(itl.omp, name, job, race(itl.omp, job, spams, rounds, ourselves=False))
+    name, job = random_job(TALL_SIZE, step)
+    yield from label(itl.omp, name, job, alone(itl.omp, job, spams))
+
+    inok = partial(race, itl.inok_omp, rivals=numpy, rounds=3)
+    for name, job in list(jobs.items())[1:]:
+        yield from label(itl.inok_omp, name, job, inok(job) + alone(itl.inok_omp, job, numpy))
+    job = jobs[synthetic]
+    yield from label(itl.inok_omp, f"{synthetic}, p = 1", job, inok(job, ourselves=False, p=1.0))
+    for name, job in (random_job(size, step) for size in INOK_SIZES):
+        yield from label(itl.inok_omp, name, job, inok(job, ourselves=False))
+    results = race(itl.robust_omp, jobs[faces], {"NumPy INOK-OMP": peers.numpy_reading}, 3)
+    yield from label(itl.robust_omp, faces, jobs[faces], results)
+
+
 def main(run: Run) -> None:
-    jobs, rounds = make_jobs(run.pick(2000, 10, 1)), run.pick(1, 3, 5)
+    step = run.pick(2000, 10, 1)
+    jobs = make_jobs(step)
     device = {"device": jax.devices()[0].device_kind, "jax": jax.__version__}
-    numpy, sklearn = ("NumPy", peers.numpy_reading), ("scikit-learn", peers.scikit_learn)
-    omp_peers = dict([sklearn] + [("SPAMS", peers.spams)] * (peers.have_spams() and rounds > 1))
-    names = list(jobs)
-    plan = [(itl.omp, name, omp_peers) for name in names]
-    plan += [(itl.inok_omp, name, dict([numpy])) for name in names[1:]]
-    plan += [(itl.robust_omp, names[2], {"NumPy INOK-OMP": peers.numpy_reading})]
-    rows = []
-    for solver, name, rivals in plan[: run.pick(1, None, None)]:
-        print(f"Timing {solver.__name__} on {name}", flush=True)
-        slow = solver is not itl.omp and name == names[2]
-        results = race(solver, jobs[name], rivals, min(rounds, 3) if slow else rounds)
-        if solver is not itl.robust_omp:
-            results.append(race_alone(solver, jobs[name], *next(iter(rivals.items())), rounds))
-        settings = {"solver": solver.__name__, "job": name, "signals": len(jobs[name][1])}
-        rows += [settings | result | device for result in results]
-    run.write("benchmark", rows)
+    run.write("benchmark", [row | device for row in races(run, jobs, step)])
+    accelerator.measure(run, *jobs["synthetic"])
     scaling.measure(run)
     restore_cost.race(run)
     restore_cost.measure_memory(run)

@@ -40,7 +40,13 @@ def pytest_collection_modifyitems(items):
     That is the experiments, and the tests that compile a new program for each solver, for all but
     three solvers that between them use every shared part.
     """
-    costly = ("test_transforms", "test_derivatives", "test_devices", "test_fast_paths")
+    costly = (
+        "test_transforms",
+        "test_derivatives",
+        "test_devices",
+        "test_fast_paths",
+        "test_accelerator_path",
+    )
     for item in items:
         solver = item.callspec.params.get("name") if hasattr(item, "callspec") else None
         other_solver = solver not in (None, "omp", "inok_omp", "robust_omp")

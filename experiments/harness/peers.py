@@ -18,7 +18,7 @@ from experiments.harness import reference
 from experiments.harness.timing import seconds
 
 # Takes unit atoms in columns, signals in rows, the sparsity and a thread count.
-Peer = Callable[[np.ndarray, np.ndarray, int, int], Any]
+Peer = Callable[..., Any]
 
 _SPAMS_PROBE = """
 import time, numpy as np, spams
@@ -29,11 +29,13 @@ print(min(once() for _ in range(5)))
 """
 
 
-def numpy_reading(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
+def numpy_reading(
+    atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int, **options: float
+) -> Any:
     """INOK-OMP, one signal at a time."""
     codes, norms = np.zeros((len(signals), atoms.shape[1])), np.linalg.norm(atoms, axis=0)
     for code, signal in zip(codes, signals, strict=True):
-        support, values = reference.inok_omp(atoms, signal, sparsity, atom_norms=norms)
+        support, values = reference.inok_omp(atoms, signal, sparsity, atom_norms=norms, **options)
         code[support] = values
     return codes
 
@@ -49,7 +51,7 @@ def scikit_learn(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads:
 
 def spams(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -> Any:
     """Orthogonal least squares in C++. Its codes stay sparse, as ours do."""
-    return _load_spams().omp(signals.T, atoms, L=sparsity, eps=0.0, numThreads=threads).T
+    return load_spams().omp(signals.T, atoms, L=sparsity, eps=0.0, numThreads=threads).T
 
 
 def have_spams() -> bool:
@@ -57,17 +59,17 @@ def have_spams() -> bool:
 
 
 def at_its_best(
-    peer: Peer, atoms: np.ndarray, signals: np.ndarray, sparsity: int
+    peer: Peer, atoms: np.ndarray, signals: np.ndarray, sparsity: int, **options: float
 ) -> tuple[Callable[[], Any], int]:
     """A call of `peer` with the thread count that suits it, and that count."""
     if peer is spams:
-        _load_spams()
+        load_spams()
         atoms = np.asfortranarray(atoms)
     controller = ThreadpoolController()
 
     def call(rows: np.ndarray, threads: int) -> Any:
         with controller.limit(limits=threads):
-            return peer(atoms, rows, sparsity, threads)
+            return peer(atoms, rows, sparsity, threads, **options)
 
     def time_with(threads: int) -> float:
         # The first signals are enough to choose by.
@@ -82,7 +84,7 @@ def at_its_best(
 
 
 @functools.cache
-def _load_spams() -> Any:
+def load_spams() -> Any:
     """Its bundled OpenBLAS may not know this processor, so the fastest kernel is found by trial."""
 
     def probe(kernel: str) -> float:

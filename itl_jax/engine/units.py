@@ -56,7 +56,9 @@ def _quick_lengths(dictionary: Array) -> tuple[Array, Array]:
     """`_lengths`, in one pass over an ordinary dictionary."""
     lengths = jnp.sqrt(jnp.sum(dictionary * dictionary, axis=0))
     tame = _are_tame(lengths)
-    return lax.cond(tame, lambda: (jnp.full(len(dictionary), tame), lengths), lambda: _lengths(dictionary))
+    return lax.cond(
+        tame, lambda: (jnp.full(len(dictionary), tame), lengths), lambda: _lengths(dictionary)
+    )
 
 
 def _are_tame(lengths: Array) -> Array:
@@ -83,7 +85,13 @@ def unit_row(
 
 
 def in_caller_units(
-    atoms: Atoms, fit: LastFit, peak: Array, values: Array, error: Array, weights: Array, sigma: Array
+    atoms: Atoms,
+    fit: LastFit,
+    peak: Array,
+    values: Array,
+    error: Array,
+    weights: Array,
+    sigma: Array,
 ) -> dict[str, Array]:
     """The fields of a `Solution` that have derivatives."""
     factors = jnp.where(fit.valid & (fit.support >= 0), peak / atoms.lengths[fit.support], 0)

@@ -78,7 +78,9 @@ def on_block(
     return _in_parts(function, shared, row, max(budget // row_bytes, 1))
 
 
-def _in_parts(function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, most: int) -> PyTree:
+def _in_parts(
+    function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, most: int
+) -> PyTree:
     def whole(shared: PyTree, rows: PyTree) -> PyTree:
         return _fill(partial(function, shared), rows, most)
 

@@ -45,16 +45,12 @@ def repeat(
     """
     varying = _varying_like(like)
 
-    def step(state: State) -> State:
-        return varying(body(state))
+    def steps(state: State) -> State:
+        if on_cpu() or steps_per_test <= 1:
+            return varying(body(state))
+        return repeat_up_to(steps_per_test, keep_going, body, state, like)
 
-    def several_steps(state: State) -> State:
-        return lax.fori_loop(
-            0, steps_per_test, lambda _, old: choose(keep_going(old), step(old), old), state
-        )
-
-    alone = on_cpu() or steps_per_test <= 1
-    return lax.while_loop(keep_going, step if alone else several_steps, varying(state))
+    return lax.while_loop(keep_going, steps, varying(state))
 
 
 def repeat_exactly(
@@ -66,11 +62,31 @@ def repeat_exactly(
     return lax.scan(lambda old, i: (varying(body(i, old)), None), varying(state), numbers)[0]
 
 
+def repeat_up_to(
+    most: int,
+    keep_going: Callable[[State], Array],
+    body: Callable[[State], State],
+    state: State,
+    like: Array,
+) -> State:
+    """`repeat` for a loop of at `most` a few steps, which an accelerator takes without a test."""
+    if on_cpu():
+        return repeat(keep_going, body, state, like)
+    return repeat_exactly(most, lambda _, old: choose(keep_going(old), body(old), old), state, like)
+
+
 def _varying_like(like: Array) -> Callable[[Any], Any]:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda state: state
     anchor = any_row(like.ravel()[0] == 0)
     return lambda state: choose(anchor, state, state)
+
+
+def branch(condition: Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """`lax.cond` for branches that cost an accelerator less than a test would."""
+    if on_cpu():
+        return lax.cond(condition, if_true, if_false)
+    return choose(condition, if_true(), if_false())
 
 
 def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import matmul, norm
+from itl_jax._platform import on_cpu
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.control import any_row, choose, repeat
 from itl_jax.pursuit.least_squares import (
     Direction,
     Span,
@@ -26,7 +27,7 @@ from itl_jax.pursuit.stopping import best_count, effective_entries, merit
 from itl_jax.solution import Status
 
 # An accelerator selects up to so many atoms between two tests of whether all rows have finished.
-STEPS_PER_TEST = 16
+_MOST_STEPS_PER_TEST = 16
 
 
 class Fit(NamedTuple):
@@ -60,6 +61,7 @@ class _State(NamedTuple):
     norms: Float[Array, " sparsity+1"]
     status: Int32[Array, ""]
     merits: Float[Array, " sparsity"] | None
+    refused: Bool[Array, " atoms"] | None = None
 
 
 class Space(NamedTuple):
@@ -69,12 +71,14 @@ class Space(NamedTuple):
         start: the signal.
         size: its norm.
         split: what the atom with this index, or nothing for -1, would add to a span.
+        n_atoms: how many there are to choose from.
         entries: how many entries count, if the loop is to keep only atoms that beat the noise.
     """
 
     start: Float[Array, " k"]
     size: Float[Array, ""]
     split: Callable[[Span, Int32[Array, ""]], Direction]
+    n_atoms: int
     entries: Float[Array, ""] | None = None
 
 
@@ -86,7 +90,7 @@ def signal_space(atoms: Atoms, row: Row, gain: Float[Array, " m"] | float = 1.0)
     def split(span: Span, index: Array) -> Direction:
         return split_atom(span, gain * gather(atoms, row, index))
 
-    return Space(start, norm(start), split, entries)
+    return Space(start, norm(start), split, len(atoms.lengths), entries)
 
 
 def least_squares_refit(space: Space, tol: Float[Array, ""]) -> Refit:
@@ -120,9 +124,24 @@ def greedy(
     def is_busy(state: _State) -> Array:
         return state.status == Status.SPARSITY_REACHED
 
+    def keep_going(state: _State) -> Array:
+        return (state.slot < steps) & any_row(is_busy(state))
+
     def step(state: _State) -> _State:
         scores, seen = selector.score(state.target, state.span, state.slot, state.seen)
-        index, direction = _select(space.split, state, scores, is_busy(state))
+        scores = set_scores(scores, state.support, 0)
+        if state.refused is None:
+            return advance(state, seen, *_select(space, state.span, scores, is_busy(state)))
+        # A loop of attempts would stop an accelerator at every step. There the block stays where it
+        # is, and takes the step again without the atom that was in the span already.
+        scores = jnp.where(state.refused, 0, scores)
+        index, direction = _attempt(space, state.span, scores, is_busy(state))
+        refused = state.refused | _failed(index, direction, len(scores))
+        again = any_row((refused != state.refused).any())
+        after = choose(again, state, advance(state, seen, index, direction))
+        return after._replace(refused=refused)
+
+    def advance(state: _State, seen: Any, index: Array, direction: Direction) -> _State:
         grew = index >= 0
         span = extend(state.span, state.slot, direction)
         fit = refit(span, state.memory, grew * (state.slot + 1))
@@ -131,9 +150,9 @@ def greedy(
         later = jnp.arange(sparsity + 1) > state.slot
         merits = state.merits
         if merits is not None and space.entries is not None:
-            worth = merit(direction, state.target, space.entries, state.slot, len(scores))
+            worth = merit(direction, state.target, space.entries, state.slot, space.n_atoms)
             merits = set_slot(merits, state.slot, jnp.where(grew, worth, 0))
-        return _State(
+        return state._replace(
             slot=state.slot + 1,
             support=jnp.where(jnp.arange(sparsity) == state.slot, index, state.support),
             span=span,
@@ -157,12 +176,18 @@ def greedy(
         norms=jnp.full(sparsity + 1, size),
         status=jnp.where(done, Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED)),
         merits=None if space.entries is None else jnp.zeros(sparsity, size.dtype),
+        refused=None if on_cpu() else jnp.zeros(space.n_atoms, bool),
     )
-    end = repeat(lambda s: (s.slot < steps) & any_row(is_busy(s)), step, start, space.start)
+    end = repeat(keep_going, step, start, space.start, steps_per_test(sparsity))
     found = Found(end.support, coefficients(end.span), end.norms, jnp.bool(True), end.status)
     if end.merits is None:
         return found, end.span
     return keep_first(best_count(end.merits), found, end.span, Status.TOLERANCE_REACHED)
+
+
+def steps_per_test(sparsity: int) -> int:
+    """The steps in each of the fewest equal rounds that reach `sparsity`."""
+    return -(-sparsity // -(-sparsity // _MOST_STEPS_PER_TEST))
 
 
 def plain_greedy(atoms: Atoms, row: Row, sparsity: int, selector: Selector) -> Found:
@@ -188,26 +213,29 @@ def keep_first(count: Array, found: Found, span: Span, status: Status) -> tuple[
     return shorter, span
 
 
-def _select(
-    split: Callable[[Span, Array], Direction], state: _State, scores: Array, busy: Array
-) -> tuple[Array, Direction]:
+def _select(space: Space, span: Span, scores: Array, busy: Array) -> tuple[Array, Direction]:
     """The best atom that is not in the span yet, or -1.
 
     A reweighted residual is not orthogonal to the span, so a selected atom or a copy of one can
     have the best score. Then the next best gets its turn.
     """
 
-    def attempt(scores: Array) -> tuple[Array, Array, Direction]:
-        index, best = best_index(scores)
-        index = jnp.where(busy & (best > 0), index, -1)
-        return scores, index, split(state.span, index)
+    def keep_going(state: tuple[Array, Array, Direction]) -> Array:
+        return any_row((state[1] >= 0) & (state[2].factor == 0))
 
-    def failed(attempted: tuple[Array, Array, Direction]) -> Array:
-        return (attempted[1] >= 0) & (attempted[2].factor == 0)
+    def again(state: tuple[Array, Array, Direction]) -> tuple[Array, Array, Direction]:
+        scores = jnp.where(_failed(*state[1:], space.n_atoms), 0, state[0])
+        return scores, *_attempt(space, span, scores, busy)
 
-    def again(attempted: tuple[Array, Array, Direction]) -> tuple[Array, Array, Direction]:
-        scores, index, _ = attempted
-        return attempt(jnp.where(failed(attempted) & (jnp.arange(len(scores)) == index), 0, scores))
+    return repeat(keep_going, again, (scores, *_attempt(space, span, scores, busy)), scores)[1:]
 
-    first = attempt(set_scores(scores, state.support, 0))
-    return repeat(lambda attempted: any_row(failed(attempted)), again, first, scores)[1:]
+
+def _attempt(space: Space, span: Span, scores: Array, busy: Array) -> tuple[Array, Direction]:
+    index, best = best_index(scores)
+    index = jnp.where(busy & (best > 0), index, -1)
+    return index, space.split(span, index)
+
+
+def _failed(index: Array, direction: Direction, n_atoms: int) -> Bool[Array, " atoms"]:
+    """Marks the attempted atom if it lies in the span."""
+    return (jnp.arange(n_atoms) == index) & (direction.factor == 0)

@@ -1,21 +1,23 @@
 """Two ways to solve Qᵀ(γ·e) = 0 on a fixed support, where γ depends on the error e."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import matmul, norm, subtract_rows
-from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.control import repeat
 from itl_jax.pursuit.least_squares import Span, is_exact
 from itl_jax.pursuit.loop import Fit
 from itl_jax.pursuit.method import Loss
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.small_solves import invert_positive
+from itl_jax.pursuit.weighted_step import FINE, ROUGH, Accuracy, weighted_step
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
+
+# The default `max_reweights` then takes an accelerator two rounds at most.
+_STEPS_PER_TEST = 25
 
 
 class Iterate(NamedTuple):
@@ -32,49 +34,38 @@ def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]
     return subtract_rows(span.residual, shift, span.basis)
 
 
-def weighted_step(span: Span, gamma: Array, error: Array) -> Float[Array, " sparsity"]:
-    """The step to the least-squares fit under weights `gamma` (equation 28), from this error."""
-    return matmul(_inverse_normal(span, gamma), matmul(span.basis, gamma * error))
-
-
 def reweight(
-    span: Span, weigh: Weigh, tol: Array, max_steps: Array | int, *, steady: Array | bool = False
+    span: Span, weigh: Weigh, tol: Array, max_steps: Array | int, accuracy: Accuracy = ROUGH
 ) -> Iterate:
     """The paper's iteration from least squares: new weights, then equation 28, until the fit rests.
-
-    If the weights are `steady`, changing little from step to step, the matrix of equation 28 is
-    formed only after 0, 1, 2, 4, 8, ... steps. The fixed point is the same, and the path nearly so.
 
     Where weights grow with the error (p > 2) the fit can swing for ever, so a step that undoes the
     one before halves all later steps.
     """
 
     def body(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        last, damping, inverse = state
-        error = error_at(span, last.shift)
-        gamma = weigh(error)
-        due = jnp.logical_not(steady) | (last.n_steps & (last.n_steps - 1) == 0)
-
-        def refresh() -> Array:
-            return jnp.where(due, _inverse_normal(span, gamma), inverse)
-
-        inverse = lax.cond(any_row(due & _unfinished(last, max_steps)), refresh, lambda: inverse)
-        step = matmul(inverse, matmul(span.basis, gamma * error))
+        last, damping, error = state
+        due = _unfinished(last, max_steps)
+        step, after = weighted_step(span.basis, weigh(error), error, accuracy, due)
         swings = matmul(step, last.step) < -0.7 * matmul(last.step, last.step)
         damping = jnp.where(swings, damping / 2, damping)
         shift = last.shift + damping * step
         at_rest = norm(step) <= tol * norm(span.coordinates + shift)
-        return Iterate(shift, step, last.n_steps + 1, at_rest), damping, inverse
+        after += (1 - damping) * (error - after)
+        return Iterate(shift, step, last.n_steps + 1, at_rest), damping, after
 
-    start = (_start(span), jnp.ones_like(tol), jnp.zeros_like(span.mixing))
-    return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)[0]
+    return _iterate(body, (_start(span), jnp.ones_like(tol), span.residual), span, max_steps)[0]
 
 
 def last_fit(
     span: Span, weigh: Weigh, tol: Array, max_steps: int, *, steady: Array | bool = False
 ) -> tuple[Float[Array, " sparsity"], Bool[Array, ""]]:
-    """The coefficients at which `reweight` ends, and whether it came to rest."""
-    last = reweight(span, weigh, tol, max_steps, steady=steady)
+    """The coefficients at which `reweight` ends, and whether it came to rest.
+
+    Rough steps are close to the full ones if the weights are `steady`: smooth, and on many entries.
+    """
+    accuracy = FINE._replace(share=jnp.where(steady, ROUGH.share, FINE.share))
+    last = reweight(span, weigh, tol, max_steps, accuracy)
     return matmul(span.coordinates + last.shift, span.mixing), last.converged
 
 
@@ -86,7 +77,7 @@ def quasi_newton(
     max_steps: Array,
     guess: tuple[Array, Array],
 ) -> tuple[Iterate, Array]:
-    """Seeks the same fit by BFGS, in a third of the steps and at O(mL) each instead of O(mL²).
+    """Seeks the same fit by BFGS, in a third of the steps and with one product each.
 
     `guess` holds a shift to start from and an estimate of the inverse Hessian. That comes back
     improved, to serve the next support.
@@ -109,12 +100,15 @@ def quasi_newton(
         return Iterate(shift, step, last.n_steps + 1, at_rest), pull, inverse
 
     start = (_start(span)._replace(shift=guess[0]), jnp.zeros_like(span.coordinates), guess[1])
-    end, _, inverse = repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual)
+    end, _, inverse = _iterate(body, start, span, max_steps)
     return end, inverse
 
 
-def _inverse_normal(span: Span, gamma: Array) -> Array:
-    return invert_positive(matmul(span.basis * gamma, span.basis.T))
+def _iterate(body: Callable[[Any], Any], start: Any, span: Span, max_steps: Array | int) -> Any:
+    """Repeats `body` on a state that begins with an `Iterate`."""
+    return repeat(
+        lambda state: _unfinished(state[0], max_steps), body, start, span.residual, _STEPS_PER_TEST
+    )
 
 
 def _start(span: Span) -> Iterate:

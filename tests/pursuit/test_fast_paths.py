@@ -1,5 +1,7 @@
 """Blocks, groups and the Gram matrix change no answer, and keep memory bounded."""
 
+import dataclasses
+import importlib
 import math
 import re
 
@@ -10,8 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
+from itl_jax.engine import units
 from itl_jax.pursuit import batching, gram
-from itl_jax.solvers.omp import unrolled
+from itl_jax.pursuit.method import nothing_found
+from itl_jax.pursuit.selection import best_index
 from tests.cases import (
     DICTIONARY,
     EXACT_SIGNAL,
@@ -20,6 +24,7 @@ from tests.cases import (
     SPARSITY,
     M,
     N,
+    assert_invalid,
     assert_same,
     each_solver,
     get_solver,
@@ -134,10 +139,47 @@ def test_a_dictionary_of_a_hundred_thousand_atoms():
     )
 
 
-@pytest.mark.parametrize("sparsity", [3, unrolled.MOST_STEPS + 1], ids=["unrolled", "looped"])
-def test_both_gram_recursions_equal_the_plain_loop_on_coherent_atoms(sparsity):
-    coherent, signals = DICTIONARY + DICTIONARY[:, :1], np.vstack([MANY, MANY, MANY])
+@pytest.mark.parametrize("sparsity", [1, 3, 13, 37])
+def test_the_gram_recursion_equals_the_plain_loop_on_coherent_atoms(sparsity):
+    coherent, signals = DICTIONARY + DICTIONARY[:, :1], np.tile(MANY, (-(-9 // sparsity), 1))
     assert (N, N) in shapes_in(lambda a, b: itl.omp(a, b, sparsity), coherent, signals)
     fast, plain = itl.omp(coherent, signals, sparsity), itl.omp(coherent, signals[:5], sparsity)
     assert_array_equal(fast.support[:5], plain.support)
     assert_allclose(fast.values[:5], plain.values, atol=1e-4)
+
+
+def test_the_gram_recursion_needs_no_help_on_ordinary_signals(monkeypatch):
+    """The plain loop would hide its mistakes, at the cost of all the speed."""
+
+    def nothing(atoms, row, sparsity, selector):
+        return nothing_found(row, sparsity)
+
+    monkeypatch.setattr(importlib.import_module("itl_jax.solvers.omp"), "plain_greedy", nothing)
+    assert_array_equal(itl.omp(DICTIONARY, MANY[:-2], 19).n_selected, 19)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e17])
+def test_the_best_index_is_the_first_largest_even_of_products_one_rounding_apart(scale):
+    rng = np.random.default_rng(0)
+    factors = np.float32(1 + rng.integers(0, 4, (500, 77)) * 2.0**-23)
+    scales = np.float32(scale * rng.uniform(1, 2, (500, 1)))
+    index, _ = jax.jit(lambda a, b: jax.vmap(best_index)(a * b))(factors, scales)
+    assert_array_equal(index, np.argmax(factors * scales, axis=1))
+
+
+@each_solver(among={"omp", "inok_omp", "robust_omp"})
+def test_a_few_signals_on_a_large_dictionary_equal_those_of_a_batch(name):
+    m, n_atoms = 256, units._LARGE // 256
+    coherent = unit_atoms(0, m, n_atoms) + unit_atoms(1, m, 1)
+    signals = noisy_signals(coherent, units._FEW_SIGNALS + 1)
+    zero, broken = coherent * (np.arange(n_atoms) > 0), coherent.copy()
+    broken[3, 5] = np.nan
+    for dictionary, scale in ((coherent, 1), (zero, 1), (coherent, 1e-30), (coherent, 1e30)):
+        batch = solve(name, signals, dictionary)
+        alone = solve(name, signals[0], np.float32(scale) * dictionary)
+        assert_same(dataclasses.replace(alone, values=alone.values * scale), row(batch, 0))
+    assert_invalid(solve(name, signals[0], broken))
+    mask = np.arange(m) != 3
+    assert_same(
+        solve(name, signals[0], broken, mask=mask), solve(name, signals[0], coherent, mask=mask)
+    )

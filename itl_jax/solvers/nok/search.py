@@ -50,17 +50,17 @@ def _refit(
     weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
     # No selection follows the last atom, so only `tol` can need this fit then.
     needed = (size > 0) & ((size < len(span.mixing)) | (row.params["tol"] > 0))
-    budget, steady = jnp.where(needed, max_reweights, 0), _is_steady(row, span, size)
-    shortcut = steady & (max_reweights >= 30)
+    budget = jnp.where(needed, max_reweights, 0)
+    shortcut = _is_steady(row, span, size) & (max_reweights >= 30)
     fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, shortcut * budget, guess)
-    slow = reweight(span, weigh, tol, ~fast.converged * budget, steady=steady)
+    slow = reweight(span, weigh, tol, ~fast.converged * budget)
     shift = jnp.where(fast.converged, fast.shift, slow.shift)
     error = error_at(span, shift)
     return weighted_fit(NOK_LOSS, row, span, error)._replace(memory=(shift, inverse))
 
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
-    """The values that the caller gets, which follow the paper's iteration step for step."""
+    """The values that the caller gets, which come from the paper's iteration."""
     weigh, steady = functools.partial(_weigh, row), _is_steady(row, span, size)
     return last_fit(span, weigh, row.params["reweight_tol"], max_reweights, steady=steady)
 

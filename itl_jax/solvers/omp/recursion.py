@@ -14,7 +14,7 @@ from itl_jax._arithmetic import rounding
 from itl_jax.pursuit.atoms import pick
 from itl_jax.pursuit.control import repeat
 from itl_jax.pursuit.least_squares import set_slot
-from itl_jax.pursuit.loop import STEPS_PER_TEST
+from itl_jax.pursuit.loop import steps_per_test
 from itl_jax.pursuit.selection import best_index
 from itl_jax.pursuit.short_sums import get_slot, less_terms
 
@@ -50,7 +50,9 @@ def gram_steps(
         square = jnp.maximum(1 - jnp.sum(overlap**2, axis=0), rounding(size))
         factor = jnp.where(busy, lax.rsqrt(square), 0)
         here = zeros + (jnp.arange(sparsity)[:, None] == slot).astype(size.dtype)
-        mixture = less_terms(here, overlap, lambda j: get_slot(state.mixing, j), slot) * factor[None]
+        mixture = (
+            less_terms(here, overlap, lambda j: get_slot(state.mixing, j), slot) * factor[None]
+        )
         coordinate = jax.vmap(pick)(state.correlations, index) * factor
         support = set_slot(state.support, slot, jnp.where(busy, index, -1))
         explained = state.explained + coordinate**2
@@ -74,7 +76,10 @@ def gram_steps(
     def keep_going(state: _State) -> Array:
         return (state.slot < sparsity) & state.busy.any()
 
-    empty, unused = jnp.broadcast_to(zeros, (sparsity, *zeros.shape)), jnp.full(zeros.shape, -1, "i")
+    empty, unused = (
+        jnp.broadcast_to(zeros, (sparsity, *zeros.shape)),
+        jnp.full(zeros.shape, -1, "i"),
+    )
     start = _State(jnp.int32(0), enough > 0, correlations, unused, empty, empty, zeros, zeros[0])
-    end = repeat(keep_going, step, start, size, min(sparsity, STEPS_PER_TEST))
+    end = repeat(keep_going, step, start, size, steps_per_test(sparsity))
     return end.support.T, jnp.moveaxis(end.mixing, -1, 0), end.coordinates.T

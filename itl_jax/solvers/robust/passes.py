@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float
 
 from itl_jax._arithmetic import as_shares, matmul, norm
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.control import choose, repeat
+from itl_jax.pursuit.control import choose, repeat_exactly, repeat_up_to
 from itl_jax.pursuit.least_squares import Span, empty_span, is_exact
 from itl_jax.pursuit.loop import greedy, keep_first, signal_space
 from itl_jax.pursuit.method import Found, nothing_found
@@ -68,7 +68,6 @@ class Outcome(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    number: Int32[Array, ""]
     exact: Bool[Array, ""]
     latest: Candidate
     waiting: Candidate
@@ -90,16 +89,16 @@ def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity:
     peak = jnp.where(jnp.max(sizes) > 0, jnp.max(sizes), 1)
     median = smooth_quantile(sizes, as_shares(jnp.sign(sizes)), 0.5)
 
-    def one_pass(before: _Progress) -> _Progress:
-        step = jax.tree.map(lambda column: column[before.number], table)
-        row, last = in_units(given, before.outcome.unit), before.number == n_passes - 1
+    def one_pass(number: Array, before: _Progress) -> _Progress:
+        step = jax.tree.map(lambda column: column[number], table)
+        row, last = in_units(given, before.outcome.unit), number == n_passes - 1
         kind = jnp.where(step.kind == Kind.WINNER, before.latest.kind, step.kind)
         start = before.latest._replace(kind=jnp.where(before.exact, Kind.PLAIN, kind))
         fit, outcome = _one_fit(shape, recipe, atoms, row, sparsity, start, step, last)
 
         # The peak may be an outlier, so far above the rest that their squares would underflow. But
         # the median may lie as far out in the tail of a peak. The first pass tells which it is.
-        first = before.number == 0
+        first = number == 0
         explained = norm(fit.error) <= jnp.exp(-proof / 2) * norm(row.signal)
         unit = jnp.where(first & ~explained, median, before.outcome.unit)
         fit = _scaled(fit, jnp.minimum(before.outcome.unit / unit, _LARGEST))
@@ -111,7 +110,6 @@ def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity:
             step.then == Then.JUDGE, better(row, sparsity, proof, before.waiting, fit), fit
         )
         return _Progress(
-            number=before.number + 1,
             exact=exact,
             latest=choose(step.then == Then.SET_ASIDE, _no_fit(in_units(given, unit)), fit),
             waiting=choose(step.then == Then.GO_ON, before.waiting, fit),
@@ -121,8 +119,8 @@ def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity:
     nothing, span = _no_fit(in_units(given, peak)), empty_span(given.signal, sparsity)
     kernel = Kernel(peak, peak, peak, jnp.bool(False))
     outcome = Outcome(peak, nothing_found(given, sparsity), span, span.coordinates, kernel)
-    start = _Progress(jnp.int32(0), jnp.bool(False), nothing, nothing, outcome)
-    return repeat(lambda progress: progress.number < n_passes, one_pass, start, sizes).outcome
+    start = _Progress(jnp.bool(False), nothing, nothing, outcome)
+    return repeat_exactly(n_passes, one_pass, start, sizes).outcome
 
 
 def _one_fit(
@@ -183,7 +181,8 @@ def _one_fit(
         return count + 1, span, *weigh(fit._replace(error=span.residual), last)
 
     state = (jnp.int32(0), span, kernel, gain)
-    _, span, kernel, root = repeat(lambda state: state[0] <= step.refits, refit, state, gain)
+    most = 1 + max(planned.refits for planned in recipe.schedule)
+    _, span, kernel, root = repeat_up_to(most, lambda s: s[0] <= step.refits, refit, state, gain)
     outcome = Outcome(kernel.entry, found, span, weighted.coordinates, kernel)
     return fit._replace(error=span.residual, trust=root**2), outcome
 

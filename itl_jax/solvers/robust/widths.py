@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import as_shares, matmul, rounding
+from itl_jax.pursuit.control import branch
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.schedule import Kind, Style
 from itl_jax.solvers.robust.trust import Kernel, Shape, region_size, square_ratio, unrest
@@ -75,7 +76,7 @@ def choose_kernel(
             wide, jnp.maximum(style.region * style.entry * scale, worth), region * jnp.sqrt(typical)
         )
         shares /= (1 + nearby / (typical * style.region**2)) ** 2
-    factor = lax.cond(
+    factor = branch(
         adapt,
         lambda: _most_efficient(square_ratio(fit.error, scale), shares),
         lambda: style.entry + 0 * scale,

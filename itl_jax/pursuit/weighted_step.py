@@ -1,0 +1,71 @@
+"""Equation 28 by conjugate gradients, at O(mL) for each of a few steps instead of O(mL² + L³).
+
+The basis is orthonormal, so only the spread of the weights makes the system hard.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._arithmetic import matmul, subtract_rows
+from itl_jax.pursuit.control import any_row, repeat_up_to
+
+
+class Accuracy(NamedTuple):
+    """A solve ends once this `share` of the gradient is left, or after `most` steps."""
+
+    share: Array | float
+    most: int
+
+
+# A rough solve only shortens a step. The fixed point is the same, and the path nearly so.
+ROUGH, FINE = Accuracy(0.3, 6), Accuracy(0.1, 16)
+
+
+class _State(NamedTuple):
+    count: Int32[Array, ""]
+    step: Float[Array, " sparsity"]
+    error: Float[Array, " m"]
+    pull: Float[Array, " sparsity"]
+    direction: Float[Array, " sparsity"]
+    square: Float[Array, ""]
+    busy: Bool[Array, ""]
+
+
+def weighted_step(
+    basis: Array, gamma: Array, error: Array, accuracy: Accuracy, due: Array
+) -> tuple[Float[Array, " sparsity"], Float[Array, " m"]]:
+    """The step from this error to the least-squares fit under weights `gamma`, and its error."""
+    tiny = jnp.finfo(error.dtype).tiny
+    first_pull = matmul(basis, gamma * error)
+    # Weights and errors may be so small that the squares of their products would underflow.
+    unit = jnp.maximum(jnp.max(jnp.abs(first_pull)), tiny)
+    first_pull /= unit
+    first_square = matmul(first_pull, first_pull)
+
+    def descend(state: _State) -> _State:
+        change = subtract_rows(jnp.zeros_like(error), -state.direction, basis)
+        image = matmul(basis, gamma * change)
+        curvature = matmul(state.direction, image)
+        busy = state.busy & (curvature > tiny / jnp.finfo(error.dtype).eps)
+        length = jnp.where(busy, state.square / curvature, 0)
+        pull = state.pull - length * image
+        square = matmul(pull, pull)
+        return _State(
+            count=state.count + 1,
+            step=state.step + length * unit * state.direction,
+            error=state.error - length * unit * change,
+            pull=pull,
+            direction=pull + jnp.where(busy, square / state.square, 0) * state.direction,
+            square=square,
+            busy=busy & (square > accuracy.share**2 * first_square),
+        )
+
+    def keep_going(state: _State) -> Array:
+        return (state.count < accuracy.most) & any_row(state.busy)
+
+    zeros = jnp.zeros_like(first_pull)
+    start = _State(jnp.int32(0), zeros, error, first_pull, first_pull, first_square, due)
+    end = repeat_up_to(accuracy.most, keep_going, descend, start, error)
+    return end.step, end.error

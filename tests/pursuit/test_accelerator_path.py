@@ -1,0 +1,53 @@
+"""What a GPU or TPU would run, executed on the CPU."""
+
+import numpy as np
+import pytest
+
+import itl_jax as itl
+from experiments.harness.accelerator import accelerator_path, count_conditions
+from tests.cases import (
+    DICTIONARY,
+    MASKS,
+    MIXED_SIGNALS,
+    N,
+    assert_same,
+    each_solver,
+    get_solver,
+    noisy_signals,
+    row,
+    solve,
+    unit_atoms,
+)
+
+TWINS = np.tile(DICTIONARY[:, : N // 2], 2)
+
+
+@each_solver()
+def test_it_gives_the_cpus_answers_also_where_atoms_are_refused(name):
+    def solutions():
+        return [solve(name, MIXED_SIGNALS, atoms, mask=MASKS) for atoms in (DICTIONARY, TWINS)]
+
+    expected = solutions()
+    with accelerator_path():
+        found = solutions()
+    for index in range(len(MASKS)):
+        assert_same(row(found[0], index), row(expected[0], index))
+    size = np.linalg.norm(MIXED_SIGNALS, axis=1, keepdims=True)
+    assert (np.abs(found[1].residual - expected[1].residual) <= 1e-3 * size).all()
+
+
+def test_a_long_support_by_gram_matrix_and_in_shard_map_gives_the_cpus_answers():
+    signals = noisy_signals(DICTIONARY, 3000)
+    expected = solve("omp", signals, sparsity=19, tol=0.02)
+    with accelerator_path():
+        found = itl.encode(itl.omp, DICTIONARY, signals, 19, tol=0.02)
+    assert len(set(expected.n_selected)) > 3
+    assert np.isclose(found.coef, expected.coef, atol=1e-5).all(axis=1).mean() > 0.999
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "most"), [("omp", 3), ("inok_omp", 60), ("robust_omp", 40)])
+def test_a_block_waits_for_the_host_only_a_few_times(name, most):
+    dictionary = unit_atoms(0, 200, 400)
+    signals = noisy_signals(dictionary, 400)
+    assert 0 < count_conditions(lambda: get_solver(name)(dictionary, signals, 10)) <= most
