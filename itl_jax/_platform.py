@@ -5,7 +5,7 @@ import jax
 
 def on_cpu() -> bool:
     """Whether the default device is a CPU. `jit` traces anew when that device changes."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     if device is None:
         return jax.default_backend() == "cpu"
     return getattr(device, "platform", device) == "cpu"

@@ -26,7 +26,7 @@ def accelerator_path() -> Iterator[None]:
 
 
 def count_conditions(call: Callable[[], Any]) -> int:
-    """How often `call` tests the condition of a `while_loop` or a `cond` on the accelerator path."""
+    """How often `call` tests the condition of a loop or a `cond` on the accelerator path."""
     tests, while_loop, cond = [], lax.while_loop, lax.cond
 
     def counted(flag: Any) -> Any:

@@ -110,7 +110,9 @@ def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> t
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
 
     def smooth(moving: dict[int, Array]) -> dict[str, Array]:
-        shared, given = structure.unflatten([moving.get(i, x) for i, x in enumerate(inputs)])
+        shared, given = jax.tree.unflatten(
+            structure, [moving.get(i, x) for i, x in enumerate(inputs)]
+        )
         return smooth_fields(method, lax.stop_gradient(fit), shared[0], given)
 
     _, change = jax.jvp(smooth, ({i: inputs[i] for i in changes},), (changes,))

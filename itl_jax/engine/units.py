@@ -35,7 +35,7 @@ class LastFit(NamedTuple):
 def unit_atoms(
     dictionary: Float[Array, "m atoms"], learnt: Any = None, *, signals: int | None = None
 ) -> tuple[Atoms, Bool[Array, " m"]]:
-    """The atoms for so many `signals`, and for each entry whether the dictionary is finite there."""
+    """The atoms for so many `signals`, and at which entries the dictionary is finite."""
     large = on_cpu() and dictionary.size >= _LARGE
     sound, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
     atoms = Atoms(jnp.where(sound, dictionary.T, 0) / lengths[:, None], lengths, learnt=learnt)
@@ -92,7 +92,7 @@ def in_caller_units(
     error: Array,
     weights: Array,
     sigma: Array,
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """The fields of a `Solution` that have derivatives."""
     factors = jnp.where(fit.valid & (fit.support >= 0), peak / atoms.lengths[fit.support], 0)
     fields = {

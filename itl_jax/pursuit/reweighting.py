@@ -12,7 +12,7 @@ from itl_jax.pursuit.least_squares import Span, is_exact
 from itl_jax.pursuit.loop import Fit
 from itl_jax.pursuit.method import Loss
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.weighted_step import FINE, ROUGH, Accuracy, weighted_step
+from itl_jax.pursuit.weighted_step import EXACT, weighted_step
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
 
@@ -35,7 +35,7 @@ def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]
 
 
 def reweight(
-    span: Span, weigh: Weigh, tol: Array, max_steps: Array | int, accuracy: Accuracy = ROUGH
+    span: Span, weigh: Weigh, tol: Array, max_steps: Array | int, accuracy: Array | float = EXACT
 ) -> Iterate:
     """The paper's iteration from least squares: new weights, then equation 28, until the fit rests.
 
@@ -58,13 +58,9 @@ def reweight(
 
 
 def last_fit(
-    span: Span, weigh: Weigh, tol: Array, max_steps: int, *, steady: Array | bool = False
+    span: Span, weigh: Weigh, tol: Array, max_steps: int, accuracy: Array | float = EXACT
 ) -> tuple[Float[Array, " sparsity"], Bool[Array, ""]]:
-    """The coefficients at which `reweight` ends, and whether it came to rest.
-
-    Rough steps are close to the full ones if the weights are `steady`: smooth, and on many entries.
-    """
-    accuracy = FINE._replace(share=jnp.where(steady, ROUGH.share, FINE.share))
+    """The coefficients at which `reweight` ends, and whether it came to rest."""
     last = reweight(span, weigh, tol, max_steps, accuracy)
     return matmul(span.coordinates + last.shift, span.mixing), last.converged
 

@@ -1,6 +1,7 @@
 """Equation 28 by conjugate gradients, at O(mL) for each of a few steps instead of O(mL² + L³).
 
-The basis is orthonormal, so only the spread of the weights makes the system hard.
+The basis is orthonormal, so only the spread of the weights makes the system hard. An accelerator
+forms the matrix instead: its products are cheap, and a loop of unknown length is not.
 """
 
 from typing import NamedTuple
@@ -9,22 +10,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import matmul, subtract_rows
-from itl_jax.pursuit.control import any_row, repeat_up_to
+from itl_jax._platform import on_cpu
+from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.small_solves import invert_positive
 
-
-class Accuracy(NamedTuple):
-    """A solve ends once this `share` of the gradient is left, or after `most` steps."""
-
-    share: Array | float
-    most: int
-
-
-# A rough solve only shortens a step. The fixed point is the same, and the path nearly so.
-ROUGH, FINE = Accuracy(0.3, 6), Accuracy(0.1, 16)
+# A solve ends once such a share of the gradient is left. A rough one only shortens a step: the
+# fixed point is the same, and under mild weights the path is nearly so.
+ROUGH, FINE, EXACT = 0.3, 0.1, 1e-4
+# Without rounding errors, one step for each atom would do.
+_STEPS_PER_ATOM = 3
 
 
 class _State(NamedTuple):
-    count: Int32[Array, ""]
+    number: Int32[Array, ""]
     step: Float[Array, " sparsity"]
     error: Float[Array, " m"]
     pull: Float[Array, " sparsity"]
@@ -34,11 +32,14 @@ class _State(NamedTuple):
 
 
 def weighted_step(
-    basis: Array, gamma: Array, error: Array, accuracy: Accuracy, due: Array
+    basis: Array, gamma: Array, error: Array, accuracy: Array | float, due: Array
 ) -> tuple[Float[Array, " sparsity"], Float[Array, " m"]]:
     """The step from this error to the least-squares fit under weights `gamma`, and its error."""
     tiny = jnp.finfo(error.dtype).tiny
     first_pull = matmul(basis, gamma * error)
+    if not on_cpu():
+        step = matmul(invert_positive(matmul(basis * gamma, basis.T)), first_pull)
+        return step, subtract_rows(error, step, basis)
     # Weights and errors may be so small that the squares of their products would underflow.
     unit = jnp.maximum(jnp.max(jnp.abs(first_pull)), tiny)
     first_pull /= unit
@@ -53,19 +54,19 @@ def weighted_step(
         pull = state.pull - length * image
         square = matmul(pull, pull)
         return _State(
-            count=state.count + 1,
+            number=state.number + 1,
             step=state.step + length * unit * state.direction,
             error=state.error - length * unit * change,
             pull=pull,
             direction=pull + jnp.where(busy, square / state.square, 0) * state.direction,
             square=square,
-            busy=busy & (square > accuracy.share**2 * first_square),
+            busy=busy & (square > accuracy**2 * first_square),
         )
 
     def keep_going(state: _State) -> Array:
-        return (state.count < accuracy.most) & any_row(state.busy)
+        return (state.number < _STEPS_PER_ATOM * len(basis)) & any_row(state.busy)
 
     zeros = jnp.zeros_like(first_pull)
     start = _State(jnp.int32(0), zeros, error, first_pull, first_pull, first_square, due)
-    end = repeat_up_to(accuracy.most, keep_going, descend, start, error)
+    end = repeat(keep_going, descend, start, error)
     return end.step, end.error

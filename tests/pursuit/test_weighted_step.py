@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import itl_jax as itl
 from experiments.harness import reference
-from itl_jax.pursuit.weighted_step import Accuracy, weighted_step
+from itl_jax.pursuit.weighted_step import weighted_step
 from tests.cases import unit_atoms
 
 
@@ -17,7 +17,7 @@ def test_a_full_solve_is_weighted_least_squares(scale):
     gamma, error = scale * rng.exponential(size=40), rng.normal(size=40)
     expected = np.linalg.lstsq((basis * gamma**0.5).T, error * gamma**0.5)[0]
     arrays = map(np.float32, (basis, gamma, error))
-    step, after = weighted_step(*arrays, Accuracy(1e-6, 12), np.True_)
+    step, after = weighted_step(*arrays, 1e-6, np.True_)
     assert_allclose(step, expected, atol=1e-5)
     assert_allclose(after, error - expected @ basis, atol=1e-5)
 

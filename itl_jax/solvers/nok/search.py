@@ -14,6 +14,7 @@ from itl_jax.pursuit.method import Found, Loss, Method
 from itl_jax.pursuit.reweighting import error_at, last_fit, quasi_newton, reweight, weighted_fit
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection
+from itl_jax.pursuit.weighted_step import EXACT, FINE, ROUGH
 from itl_jax.pursuit.widths import kernel_sigma, rule_width
 
 
@@ -30,14 +31,15 @@ def _report(row: Row, error: Array) -> tuple[Array, Array]:
 NOK_LOSS = Loss(_weigh, _report)
 
 
-def _is_steady(row: Row, span: Span, size: Array) -> Array:
-    """Whether the loss is tame enough for shortcuts to reach the paper's own minimum.
+def _regime(row: Row, span: Span, size: Array) -> tuple[Array, Array]:
+    """Whether BFGS reaches the paper's own minimum, and whether inexact steps of its iteration do.
 
-    That takes a smooth loss, a wide kernel and many entries for each atom.
+    Both take a wide kernel. BFGS also takes a smooth loss and many entries for each atom.
     """
-    wide = kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)
-    smooth = (row.params["p"] >= 1.4) & (row.params["p"] <= 2.5)
-    return wide & smooth & (row.n_observed() >= 16 * size)
+    p = row.params["p"]
+    wide = (kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)) & (p <= 2.5)
+    smooth, roomy = p >= 1.4, row.n_observed() >= 16 * size
+    return wide & smooth & roomy, wide & (smooth | (roomy & (p >= 1)))
 
 
 def _refit(
@@ -51,9 +53,10 @@ def _refit(
     # No selection follows the last atom, so only `tol` can need this fit then.
     needed = (size > 0) & ((size < len(span.mixing)) | (row.params["tol"] > 0))
     budget = jnp.where(needed, max_reweights, 0)
-    shortcut = _is_steady(row, span, size) & (max_reweights >= 30)
+    steady, mild = _regime(row, span, size)
+    shortcut = steady & (max_reweights >= 30)
     fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, shortcut * budget, guess)
-    slow = reweight(span, weigh, tol, ~fast.converged * budget)
+    slow = reweight(span, weigh, tol, ~fast.converged * budget, jnp.where(mild, ROUGH, EXACT))
     shift = jnp.where(fast.converged, fast.shift, slow.shift)
     error = error_at(span, shift)
     return weighted_fit(NOK_LOSS, row, span, error)._replace(memory=(shift, inverse))
@@ -61,8 +64,9 @@ def _refit(
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
     """The values that the caller gets, which come from the paper's iteration."""
-    weigh, steady = functools.partial(_weigh, row), _is_steady(row, span, size)
-    return last_fit(span, weigh, row.params["reweight_tol"], max_reweights, steady=steady)
+    weigh, (steady, _) = functools.partial(_weigh, row), _regime(row, span, size)
+    accuracy = jnp.where(steady, FINE, EXACT)
+    return last_fit(span, weigh, row.params["reweight_tol"], max_reweights, accuracy)
 
 
 @functools.cache

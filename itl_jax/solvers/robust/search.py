@@ -30,7 +30,7 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
         def weights(error: Array) -> Array:
             return root_trust(shape, row, error, kernel) ** 2
 
-        return last_fit(span, weights, row.params["reweight_tol"], max_reweights, steady=True)
+        return last_fit(span, weights, row.params["reweight_tol"], max_reweights)
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         unit, found, span, path, kernel = run_passes(shape, recipe, atoms, row, sparsity)
