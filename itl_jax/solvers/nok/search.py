@@ -32,14 +32,13 @@ NOK_LOSS = Loss(_weigh, _report)
 
 
 def _regime(row: Row, span: Span, size: Array) -> tuple[Array, Array]:
-    """Whether BFGS reaches the paper's own minimum, and whether inexact steps of its iteration do.
+    """Whether BFGS reaches the paper's own minimum, and whether rough steps of its iteration do.
 
-    Both take a wide kernel. BFGS also takes a smooth loss and many entries for each atom.
+    Both take a smooth loss and a wide kernel. BFGS also takes many entries for each atom.
     """
-    p = row.params["p"]
-    wide = (kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)) & (p <= 2.5)
-    smooth, roomy = p >= 1.4, row.n_observed() >= 16 * size
-    return wide & smooth & roomy, wide & (smooth | (roomy & (p >= 1)))
+    wide = kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)
+    mild = wide & (row.params["p"] >= 1.4) & (row.params["p"] <= 2.5)
+    return mild & (row.n_observed() >= 16 * size), mild
 
 
 def _refit(
