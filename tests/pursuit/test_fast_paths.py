@@ -148,6 +148,17 @@ def test_the_gram_recursion_equals_the_plain_loop_on_coherent_atoms(sparsity):
     assert_allclose(fast.values[:5], plain.values, atol=1e-4)
 
 
+def test_the_gram_recursion_equals_scikit_learn_on_many_atoms_with_twins():
+    twins = np.tile(unit_atoms(0, n_atoms=200), 2)
+    signals = noisy_signals(twins, 2000)
+    assert (400, 400) in shapes_in(lambda a, b: itl.omp(a, b, SPARSITY), twins, signals)
+    expected = orthogonal_mp(
+        np.float64(twins[:, :200]), np.float64(signals[:50].T), n_nonzero_coefs=10
+    )
+    coef = solve("omp", signals, twins).coef[:50]
+    assert_allclose(coef[:, :200] + coef[:, 200:], expected.T, atol=1e-5)
+
+
 def test_the_gram_recursion_needs_no_help_on_ordinary_signals(monkeypatch):
     """The plain loop would hide its mistakes, at the cost of all the speed."""
 

@@ -3,6 +3,7 @@
 The rows lie along the last axis of every small array, where a CPU can vectorise over them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import rounding
+from itl_jax._platform import on_cpu
 from itl_jax.pursuit.atoms import pick
 from itl_jax.pursuit.control import repeat
 from itl_jax.pursuit.least_squares import set_slot
 from itl_jax.pursuit.loop import steps_per_test
 from itl_jax.pursuit.selection import best_index
 from itl_jax.pursuit.short_sums import get_slot, less_terms
+
+_FEW_ATOMS, _SHORTEST_RUN = 256, 16
 
 
 class _State(NamedTuple):
@@ -42,7 +46,7 @@ def gram_steps(
 
     def step(state: _State) -> _State:
         slot = state.slot
-        index, best = jax.vmap(best_index)(jnp.abs(state.correlations))
+        index, best = jax.vmap(_largest_size)(state.correlations)
         busy = state.busy & (best > rounding(size) * size)
         products = pick(gram, (index[None], state.support))
         overlap = less_terms(zeros, -products, lambda j: get_slot(state.transposed, j), slot)
@@ -83,3 +87,15 @@ def gram_steps(
     start = _State(jnp.int32(0), enough > 0, correlations, unused, empty, empty, zeros, zeros[0])
     end = repeat(keep_going, step, start, size, steps_per_test(sparsity))
     return end.support.T, jnp.moveaxis(end.mixing, -1, 0), end.coordinates.T
+
+
+def _largest_size(correlations: Array) -> tuple[Array, Array]:
+    """`best_index` of the sizes. Among many atoms, a CPU finds the best run of them first."""
+    n_atoms = len(correlations)
+    run = max(size for size in range(1, 2 * math.isqrt(n_atoms)) if n_atoms % size == 0)
+    if not on_cpu() or n_atoms <= _FEW_ATOMS or run < _SHORTEST_RUN:
+        return best_index(jnp.abs(correlations))
+    runs = correlations.reshape(-1, run)
+    # Unlike the largest size, these two need no array of sizes.
+    first, best = best_index(jnp.maximum(runs.max(axis=1), -runs.min(axis=1)))
+    return first * run + best_index(jnp.abs(pick(runs, first)))[0], best
