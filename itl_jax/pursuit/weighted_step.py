@@ -16,7 +16,7 @@ from itl_jax.pursuit.small_solves import invert_positive
 
 # A solve ends once such a share of the gradient is left. A rough one only shortens a step: the
 # fixed point is the same, and under mild weights the path is nearly so.
-ROUGH, FINE, EXACT = 0.3, 0.1, 1e-3
+ROUGH, FINE, EXACT = 0.3, 0.03, 1e-3
 # Without rounding errors, one step for each atom would do.
 _STEPS_PER_ATOM = 3
 
