@@ -10,7 +10,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 MAX_ENTRIES = 200_000
-MAX_ARCHIVE_BYTES = 4 * 2**30
+MAX_ARCHIVE_BYTES = 64 * 2**30
+_UTF8_FLAG = 0x800
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,10 +21,24 @@ class File:
     Attributes:
       path: Where it is, counting from the current directory, with a zip taken for a folder.
       open: Returns a stream of its bytes.
+      size: Returns how many there are, without reading them.
     """
 
     path: PurePosixPath
     open: Callable[[], IO[bytes]]
+    size: Callable[[], int]
+
+
+@contextlib.contextmanager
+def naming(path: os.PathLike[str]) -> Iterator[None]:
+    """Turns any failure to read a file into a `ValueError` with its name."""
+    try:
+        yield
+    except ImportError:
+        raise
+    except Exception as error:  # Decoders raise errors of every type for damaged data.
+        cause = str(error) or type(error).__name__
+        raise ValueError(f"Cannot read {path}: {cause}. Replace or remove it.") from error
 
 
 def existing_path(path: str | os.PathLike[str]) -> Path:
@@ -46,7 +61,7 @@ def list_files(path: Path) -> Iterator[list[File]]:
         return
     try:
         archive = zipfile.ZipFile(path)
-    except zipfile.BadZipFile as error:
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OverflowError) as error:
         raise ValueError(
             f"`path` {path} is neither a folder nor a whole zip ({error}). "
             "Unpack other kinds of archive first, and replace a truncated one."
@@ -83,7 +98,10 @@ def _folder_files(root: Path) -> Iterator[File]:
         for name in sorted(names):
             if not _is_hidden(name):
                 path = Path(folder, name)
-                yield File(PurePosixPath(path.as_posix()), functools.partial(_open_file, path))
+                size = functools.partial(os.path.getsize, path)
+                yield File(
+                    PurePosixPath(path.as_posix()), functools.partial(_open_file, path), size
+                )
 
 
 def _raise(error: OSError) -> None:
@@ -92,6 +110,8 @@ def _raise(error: OSError) -> None:
 
 
 def _open_file(path: Path) -> IO[bytes]:
+    if not path.is_file():  # Opening a pipe would wait for ever.
+        raise OSError("it is not a regular file")
     return path.open("rb")
 
 
@@ -107,11 +127,20 @@ def _archive_files(path: Path, archive: zipfile.ZipFile) -> Iterator[File]:
         )
     for member in members:
         # Some Windows programs write backslashes.
-        name = member.filename.replace("\\", "/")
+        name = _member_name(member).replace("\\", "/")
         parts = PurePosixPath(name.lstrip("/")).parts
         if not name.endswith("/") and not any(map(_is_hidden, parts)):
             opener = functools.partial(_open_member, archive, member)
-            yield File(PurePosixPath(path.as_posix(), *parts), opener)
+            size = functools.partial(int, member.file_size)
+            yield File(PurePosixPath(path.as_posix(), *parts), opener, size)
+
+
+def _member_name(member: zipfile.ZipInfo) -> str:
+    """macOS writes UTF-8 without the flag for it. Other text is hardly ever valid UTF-8."""
+    if not member.flag_bits & _UTF8_FLAG:
+        with contextlib.suppress(UnicodeError):
+            return member.filename.encode("cp437").decode("utf-8")
+    return member.filename
 
 
 def _open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:

@@ -22,7 +22,17 @@ def resize(
     images: Float[np.ndarray, "*n old_h old_w"], shape: tuple[int, int]
 ) -> Float[np.ndarray, "*n h w"]:
     """Gives each new pixel the mean of the area that it covers."""
-    height, width = images.shape[-2:]
-    if (height, width) == shape:
-        return images
-    return area_weights(height, shape[0]) @ images @ area_weights(width, shape[1]).T
+    # The axis that shrinks most goes first, so that nothing in between is larger than both ends.
+    for axis in sorted((-2, -1), key=lambda axis: shape[axis] / images.shape[axis]):
+        if images.shape[axis] != shape[axis]:
+            images = _resize_last_axis(images.swapaxes(axis, -1), shape[axis]).swapaxes(axis, -1)
+    return images
+
+
+def _resize_last_axis(lines: np.ndarray, new: int) -> np.ndarray:
+    """Adds up the pieces between old and new edges, so that no matrix of weights is needed."""
+    old = lines.shape[-1]
+    new_edges = np.arange(new + 1) * old
+    edges = np.union1d(np.arange(old + 1) * new, new_edges)
+    pieces = lines[..., edges[:-1] // new] * (np.diff(edges) / old)
+    return np.add.reduceat(pieces, np.searchsorted(edges, new_edges[:-1]), axis=-1)

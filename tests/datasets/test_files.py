@@ -152,8 +152,8 @@ def test_different_sizes_need_a_shape(folder):
     [
         (pgm(GREY)[:-5], "truncated"),
         (b"", "not a PGM"),
-        (b"P5 10000 10000 255 ", "limit of 8,192"),
-        (b"P5 90000 90000 255 ", "limit of 8,192"),
+        (b"P5 10000 10000 255 ", "limit of 67,108,864"),
+        (b"P5 90000 90000 255 ", "limit of 67,108,864"),
     ],
 )
 def test_a_bad_image_is_named(folder, locate, content, cause):
@@ -209,7 +209,7 @@ def test_bad_shapes(folder, shape):
 def test_limits_are_stated(folder, monkeypatch, module, limit, locate):
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(ValueError, match="limit of 5"):
-        datasets.load_yale_b(locate(folder), shape=(1, 1))
+        datasets.load_yale_b(locate(folder), shape=(1, 2))
 
 
 def test_missing_pillow_names_the_extra(folder, monkeypatch):

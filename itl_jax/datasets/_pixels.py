@@ -1,0 +1,78 @@
+"""From an opened Pillow image to upright grey levels on [0, 1]."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float32
+
+_ORIENTATION, _SUBFILE_TYPE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 274, 254, 258, 262, 339
+_THUMBNAIL_OR_MASK, _WHITE_IS_ZERO, _UNSIGNED = 0b101, 0, 1
+_MOST_THUMBNAILS = 32
+
+
+def upright_grey(image: Any) -> Float32[np.ndarray, "h w"]:
+    """Decodes `image`.
+
+    Raises:
+        ValueError: if it holds several pictures, or has no known white level.
+    """
+    if _has_several_pictures(image):
+        raise ValueError("it has several pages or frames, which must be saved one to a file")
+    grey = _grey(image)
+    # Only now is the orientation known: a PNG may give it after the pixels. Pillow has turned a
+    # TIFF itself, and removed the tag.
+    orientation = _orientation(image)
+    if orientation in (5, 6, 7, 8):
+        grey = grey.T
+    if orientation in (3, 4, 7, 8):
+        grey = grey[::-1]
+    return grey[:, ::-1] if orientation in (2, 3, 6, 7) else grey
+
+
+def _has_several_pictures(image: Any) -> bool:
+    # The further frames of a phone's JPEG are previews and depth maps.
+    if image.format == "MPO" or not getattr(image, "is_animated", False):
+        return False
+    if image.format != "TIFF":
+        return True
+    for page in range(1, _MOST_THUMBNAILS):
+        try:
+            image.seek(page)
+        except EOFError:
+            image.seek(0)
+            return False
+        if not image.tag_v2.get(_SUBFILE_TYPE, 0) & _THUMBNAIL_OR_MASK:
+            break
+    return True
+
+
+def _orientation(image: Any) -> Any:
+    """That of EXIF or XMP. Damaged metadata does not spoil the pixels."""
+    try:
+        return image.getexif().get(_ORIENTATION)
+    except Exception:
+        return None
+
+
+def _grey(image: Any) -> Float32[np.ndarray, "h w"]:
+    tags = image.tag_v2 if image.format == "TIFF" else {}
+    # Pillow stretches a deep PGM to 16 bits, but leaves a TIFF's numbers as they are.
+    bits = max(tags.get(_BITS, (16,)))
+    if image.mode == "F" or bits > 16 or set(tags.get(_SAMPLE_FORMAT, ())) - {_UNSIGNED}:
+        raise ValueError(
+            "its signed, floating-point or 32-bit pixels have no known white level, so it must be "
+            "saved with 8 or 16 unsigned bits"
+        )
+    if image.mode.startswith("I"):
+        # Converting these to "L" would clip.
+        grey = np.asarray(image, np.float32) / (2**bits - 1)
+        return 1 - grey if tags.get(_PHOTOMETRIC) == _WHITE_IS_ZERO else grey
+    if image.mode == "P":
+        # Pillow warns when a transparent palette goes straight to grey.
+        image = image.convert("RGBA")
+    grey = np.asarray(image.convert("L"), np.float32) / 255
+    if image.mode in ("LA", "PA", "RGBA") and np.ptp(grey) == 0:
+        # A drawing in one colour exists only in its transparency.
+        opacity, paper = np.asarray(image.getchannel("A"), np.float32) / 255, grey < 0.5
+        return opacity * grey + (1 - opacity) * paper if np.ptp(opacity) else grey
+    return grey
