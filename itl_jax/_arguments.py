@@ -1,58 +1,44 @@
-"""Conversion and checking of arguments."""
+"""Checks of counts, parameters and shapes."""
 
 import math
 import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
+
+from itl_jax._conversion import as_plain, is_traced
+
+# Loops count in 32 bits.
+MAX_COUNT = 2**31 - 1
+# No result or working array may be planned to take more.
+MAX_BYTES = 4 << 30
 
 
-def as_real(name: str, value: Any) -> Float[Array, "..."]:
-    """Converts the argument called `name` to an array of float32 or, under x64, float64.
-
-    Integers and booleans become the default float, and half precision becomes float32.
-
-    Raises:
-        TypeError: if `value` is complex, sparse or not numeric, or has masked entries.
-    """
-    if np.ma.is_masked(value):
-        raise TypeError(f"`{name}` has masked entries, which would be read as data. Fill them.")
-    if hasattr(value, "toarray"):
-        raise TypeError(f"`{name}` must be dense, but it is sparse. Pass `{name}.toarray()`.")
-    if not isinstance(value, jax.Array):
-        # Going through NumPy keeps 64-bit integers from wrapping on their way to a float.
-        value = jnp.asarray(value) if _is_traced(value) else np.asarray(value)
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        dtype = np.float32 if value.dtype.itemsize <= 4 else np.float64
-    elif jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool:
-        dtype = np.float64
-    else:
-        raise TypeError(f"`{name}` must hold real numbers, but its dtype is {value.dtype}.")
-    return _cast(value, jax.dtypes.canonicalize_dtype(dtype))
-
-
-def common_floats(**arrays: Any) -> tuple[Float[Array, "..."], ...]:
-    """Applies `as_real` to each argument and returns them, in order, in the widest dtype."""
-    converted = [as_real(name, value) for name, value in arrays.items()]
-    dtype = max((array.dtype for array in converted), key=lambda dtype: dtype.itemsize)
-    return tuple(_cast(array, dtype) for array in converted)
-
-
-def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
+def check_count(name: str, value: Any, *, minimum: int = 1, maximum: float = MAX_COUNT) -> int:
     """Returns a static count as an `int`."""
     try:
         count = operator.index(value)
     except TypeError:
         cure = "Pass a whole number: `int()` converts a float."
-        if _is_traced(value):
+        if is_traced(value):
             cure = "It fixes shapes, so under `jit` close over it or list it in `static_argnames`."
         raise TypeError(f"`{name}` must be a Python integer, but it is {value!r}. {cure}") from None
     if count < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but it is {count}.")
+    if count > maximum:
+        raise ValueError(f"`{name}` is {count:,}, above the limit of {maximum:,}. Lower it.")
     return count
+
+
+def check_bytes(subject: str, planned: int, cure: str) -> None:
+    """Refuses a plan that would exhaust the memory. `subject` names the arguments behind it."""
+    if planned > MAX_BYTES:
+        raise ValueError(
+            f"{subject} would take {planned / 2**30:,.1f} GiB, above the limit of "
+            f"{MAX_BYTES >> 30} GiB. {cure}"
+        )
 
 
 def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
@@ -60,9 +46,9 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
 
     Call it before `as_real`, which turns a constant into a tracer inside `jit`.
     """
-    if _is_traced(value):
+    if is_traced(value):
         return
-    array = np.asarray(value)
+    array = jax.device_get(as_plain(name, value))
     if array.dtype.kind in "cOSU":
         raise TypeError(f"`{name}` must be a real number, but it is {value!r}.")
     valid = np.isfinite(array) & (array >= 0 if allow_zero else array > 0)
@@ -96,13 +82,3 @@ def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
         f"`signal` must have shape ({m},) or (n, {m}) to match a `dictionary` of shape "
         f"{dictionary.shape}, but its shape is {signal.shape}.{hint}"
     )
-
-
-def _cast(array: Any, dtype: Any) -> Array:
-    # Even a cast that changes nothing takes about as long as solving a small problem.
-    ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
-    return array if ready else jnp.asarray(array, dtype)
-
-
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

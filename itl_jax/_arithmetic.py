@@ -57,6 +57,22 @@ def rounding(x: Array) -> float:
     return 8 * float(jnp.finfo(x.dtype).eps)
 
 
+def nan_unless(valid: Array, x: Array) -> Array:
+    """`jnp.where(valid, x, nan)`, but with no NaN for `debug_nans` to find while all is valid."""
+    poison = jnp.where(valid, 0, jnp.asarray(jnp.inf, x.dtype))
+    return jnp.where(valid, x, poison - poison)
+
+
+def indices(count: int) -> Array:
+    """`jnp.arange`, in the 32 bits that supports and counters have under x64 too."""
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def count_of(support: Array) -> Array:
+    """How many slots hold an atom."""
+    return jnp.sum(support >= 0, axis=-1, dtype=jnp.int32)
+
+
 def as_shares(amounts: Array) -> Array:
     """`amounts` over their sum, or zeros."""
     return amounts / jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny)

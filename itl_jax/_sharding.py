@@ -1,25 +1,54 @@
-"""Batches whose rows are sharded along explicit mesh axes."""
+"""Arrays that are sharded along explicit mesh axes. Automatic axes are left to the compiler."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 
-def shard_by_shard(function: Callable[[Any, Any], Any], shared: PyTree, rows: PyTree) -> PyTree:
-    """`function(shared, rows)`, run by each device on its own rows if their type shards them.
+def shard_by_shard(
+    function: Callable[[Any, Any], Any], shared: PyTree, rows: PyTree, axes: int = 1
+) -> PyTree:
+    """`function(shared, rows)`, run by each device on its own rows. Call it under `jit`.
 
-    Rows are independent, so the devices then never wait for each other. The first array in `rows`
-    decides. Sharding along automatic axes is not visible here, and is left to the compiler.
+    Rows are independent, so the devices never wait for each other. They lie along the first `axes`
+    axes, and the first array that is sharded along those decides. All else is gathered.
     """
-    sharding = jax.typeof(jax.tree.leaves(rows)[0]).sharding
-    if not any(sharding.spec):
+    mesh = _explicit_mesh((rows, shared))
+    if mesh is None:
         return function(shared, rows)
-    specs = (PartitionSpec(), PartitionSpec(sharding.spec[0]))
+    leading = (tuple(jax.typeof(x).sharding.spec)[:axes] for x in jax.tree.leaves(rows))
+    specs = (PartitionSpec(), PartitionSpec(*next(filter(any, leading), ())))
     placed = [
-        jax.sharding.reshard(tree, NamedSharding(sharding.mesh, spec))
+        jax.sharding.reshard(tree, NamedSharding(mesh, spec))
         for tree, spec in zip((shared, rows), specs, strict=True)
     ]
-    return jax.shard_map(function, mesh=sharding.mesh, in_specs=specs, out_specs=specs[1])(*placed)
+    with jax.sharding.use_abstract_mesh(mesh):
+        if not any(specs[1]):
+            return function(*placed)
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[1])(*placed)
+
+
+def with_automatic_axes(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, for whole arrays that a caller's `vmap` may yet shard by rows.
+
+    JAX cannot infer the explicit sharding of a gather or of its transpose, but the compiler can.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function(*arguments)
+    return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
+
+
+def on_whole_arrays(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, with a whole copy of each on every device. Call it under `jit`."""
+    return shard_by_shard(lambda whole, _: with_automatic_axes(function, *whole), arguments, ())
+
+
+def _explicit_mesh(arrays: PyTree) -> AbstractMesh | None:
+    current = jax.sharding.get_abstract_mesh()
+    if current.manual_axes:
+        return None
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)] + [current]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)

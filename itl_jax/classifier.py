@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from itl_jax._arguments import check_count
-from itl_jax._arithmetic import matmul, safe_norm
-from itl_jax._sharding import shard_by_shard
-from itl_jax.engine.inputs import check_arrays, check_parameter
+from itl_jax._arguments import check_bytes, check_count
+from itl_jax._arithmetic import indices, matmul, nan_unless, safe_norm
+from itl_jax._conversion import as_plain, is_traced
+from itl_jax._sharding import shard_by_shard, with_automatic_axes
+from itl_jax.engine.inputs import check_parameter, check_problem
 from itl_jax.engine.units import unit_atoms, unit_row
 from itl_jax.measures import half_square, nok_rho
 from itl_jax.pursuit.atoms import gather
@@ -75,6 +76,11 @@ def class_residuals(
     """
     n_classes = check_count("n_classes", n_classes)
     arguments = _checked(dictionary, labels, signal, solution, rule, p, n_classes)
+    check_bytes(
+        "With this `n_classes`, one row",
+        4 * n_classes * solution.support.shape[-1],
+        "Renumber the labels.",
+    )
     return _class_residuals(rule, n_classes, *arguments)
 
 
@@ -83,13 +89,12 @@ def selected_class_residuals(
 ) -> tuple[Int[Array, "*batch slots"], Float[Array, "*batch slots"]]:
     """The label and the class residual of each selected atom, after label -1 for no class."""
     arguments = _checked(dictionary, labels, signal, solution, rule, p, None)
-    return _on_batch(partial(_slot_costs, rule), *arguments)
+    return _selected_class_residuals(rule, *arguments)
 
 
 def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | None = None) -> Array:
     """Returns `labels` as an integer array of the given shape, with values below `limit`."""
-    traced = isinstance(labels, jax.core.Tracer)
-    labels = labels if traced else np.asarray(labels)
+    labels = as_plain(name, labels)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(
             f"`{name}` must hold integers, but its dtype is {labels.dtype}. Encode it with "
@@ -98,11 +103,14 @@ def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | No
     if labels.shape != shape:
         raise ValueError(f"`{name}` must have shape {shape}, but its shape is {labels.shape}.")
     bound = np.iinfo(np.int32).max if limit is None else limit
-    if not traced and labels.size and not 0 <= labels.min() <= labels.max() < bound:
+    # Labels that other processes hold are as unknown here as traced ones.
+    known = not is_traced(labels) and getattr(labels, "is_fully_addressable", True)
+    values = jax.device_get(labels) if known else np.zeros(0)
+    if values.size and not 0 <= values.min() <= values.max() < bound:
         cure = "Renumber them" if limit is None else "Renumber them or raise `n_classes`"
         raise ValueError(
-            f"`{name}` must be non-negative and below {bound}, but they run from {labels.min()} "
-            f"to {labels.max()}. {cure}."
+            f"`{name}` must be non-negative and below {bound}, but they run from {values.min()} "
+            f"to {values.max()}. {cure}."
         )
     return jnp.asarray(labels.astype(np.int32))
 
@@ -123,7 +131,7 @@ def _checked(
         raise ValueError(
             f"`solution` lacks what the rule {rule!r} needs. Call `encode` with `keep={missing}`."
         )
-    dictionary, signal = check_arrays(dictionary, signal)
+    dictionary, signal, _ = check_problem(dictionary, signal, None)
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
     if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], len(labels)):
         raise ValueError(
@@ -137,12 +145,11 @@ def _checked(
 @partial(jax.jit, static_argnums=0)
 def _classify(rule: Rule, *arguments: Any) -> Array:
     def winners(shared: Any, batch: Any) -> Array:
-        costs_of = merge_vmaps(partial(_slot_costs, rule))
-        owners, costs = costs_of(*lax.stop_gradient((shared, batch)))
+        owners, costs = _slot_costs(rule, shared, batch)
         best = jnp.argmin(jnp.where(owners >= 0, costs, jnp.inf), axis=1, keepdims=True)
         return jnp.where(jnp.isnan(costs[:, 0]), -1, jnp.take_along_axis(owners, best, 1)[:, 0])
 
-    return _on_batch(winners, *arguments)
+    return _on_batch(merge_vmaps(winners), *lax.stop_gradient(arguments))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -150,10 +157,15 @@ def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
     def residuals(shared: Any, batch: Any) -> Array:
         owners, costs = _slot_costs(rule, shared, batch)
         # The first slot that a class owns, or else slot 0, which no class owns.
-        slots = jnp.argmax(owners[:, None, :] == jnp.arange(n_classes)[:, None], axis=2)
-        return jnp.where(shared[1].max() < n_classes, jnp.take_along_axis(costs, slots, 1), jnp.nan)
+        slots = jnp.argmax(owners[:, None, :] == indices(n_classes)[None, :, None], axis=2)
+        return nan_unless(shared[1].max() < n_classes, jnp.take_along_axis(costs, slots, 1))
 
-    return _on_batch(residuals, *arguments)
+    return _on_batch(partial(with_automatic_axes, residuals), *arguments)
+
+
+@partial(jax.jit, static_argnums=0)
+def _selected_class_residuals(rule: Rule, *arguments: Any) -> tuple[Array, Array]:
+    return _on_batch(partial(with_automatic_axes, partial(_slot_costs, rule)), *arguments)
 
 
 def _on_batch(
@@ -188,7 +200,9 @@ def _slot_costs(
         values = jnp.pad(jnp.where(valid, solution.values, 0), (1, 0)).astype(peak.dtype)
         values *= atoms.lengths[support] / peak
         chosen = gather(atoms, row, support)
-        errors = row.signal - matmul(jnp.where(owners[:, None] == owners, values, 0), chosen)
+        errors = row.signal[None] - matmul(
+            jnp.where(owners[:, None] == owners[None], values, 0), chosen
+        )
         if rule == "nok":
             sigma = rule_width(row, row.signal - matmul(values, chosen))
             costs = (
@@ -197,9 +211,9 @@ def _slot_costs(
         elif rule == "weighted":
             trusted = valid & (solution.weights > 0)
             roots = jnp.where(trusted, jnp.sqrt(jnp.where(trusted, solution.weights, 1)), 0)
-            costs = peak * safe_norm(roots.astype(peak.dtype) * errors)
+            costs = peak * safe_norm(roots[None].astype(peak.dtype) * errors)
         else:
             costs = peak * safe_norm(errors)
-        return owners, jnp.where(valid, costs, jnp.nan)
+        return owners, nan_unless(valid, costs)
 
     return map_blocks(one, batch, 2 * batch[1].support.shape[1] * atoms.unit[0].nbytes)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import check_shapes, common_floats
+from itl_jax._arguments import check_shapes
 from itl_jax._arithmetic import matmul, safe_divide, safe_norm
+from itl_jax._conversion import common_floats
+from itl_jax._sharding import shard_by_shard, with_automatic_axes
 from itl_jax.measures import log_peak, row_parameter
 
 
@@ -58,6 +60,17 @@ def itl_correlation(
 def _correlation(
     dictionary: Array, signal: Array, sigma: Array | None, normalized: bool, log: bool
 ) -> Array:
+    def of_rows(dictionary: Array, rows: tuple[Array, Array | None]) -> Array:
+        return _of_rows(dictionary, *rows, normalized, log)
+
+    widths = None if sigma is None else jnp.broadcast_to(sigma, (*signal.shape[:-1], 1))
+    automatic = partial(with_automatic_axes, of_rows)
+    return shard_by_shard(automatic, dictionary, (signal, widths), signal.ndim - 1)
+
+
+def _of_rows(
+    dictionary: Array, signal: Array, sigma: Array | None, normalized: bool, log: bool
+) -> Array:
     atoms, _, zero_atom = _normalize(dictionary.T)
     direction, length, zero_signal = _normalize(signal)
     if normalized:
@@ -72,7 +85,8 @@ def _correlation(
         widths = safe_divide(length, sigma)
         value = log_peak(sigma) - sines * widths * widths / 2
         value = value if log else jnp.exp(value)
-    return jnp.where(zero_atom[:, 0] | zero_signal, -jnp.inf if log else 0, value)
+    zero = jnp.where(zero_signal, True, zero_atom[:, 0])
+    return jnp.where(zero, -jnp.inf if log else 0, value)
 
 
 def _normalize(rows: Float[Array, "*n m"]) -> tuple[Array, Array, Array]:
@@ -89,7 +103,7 @@ def _squared_sines(
     """sin²θ between unit vectors, accurate at small angles too."""
 
     def measured(atom: Array, cosine: Array) -> Array:
-        error = directions - cosine[..., None] * atom
+        error = directions - cosine[..., None] * jnp.broadcast_to(atom, directions.shape)
         # The second term removes what the cosine's own rounding left along the atom.
         return jnp.maximum(jnp.sum(error**2, axis=-1) - matmul(error, atom) ** 2, 0)
 

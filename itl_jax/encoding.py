@@ -10,10 +10,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import as_real, check_count, check_positive, check_shapes
+from itl_jax._arguments import check_count, check_positive, check_shapes
+from itl_jax._conversion import as_real
+from itl_jax._platform import tracing_for
 from itl_jax._progress import progress_bar
-from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity, observed_entries
+from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity
+from itl_jax.engine.row_source import RowSource
 from itl_jax.solution import Solution
+from itl_jax.solvers.custom import custom_omp
 
 _LARGE_FIELDS = ("residual", "weights", "mask")
 # For one chunk's signals and results on each device. The solvers bound their own working memory.
@@ -41,7 +45,7 @@ def encode(
     Args:
         solver: such as `omp` or `robust_omp`.
         dictionary: `(m, N)`. Every device gets a copy.
-        signals: `(n, m)`, any array that can be sliced, such as a `np.memmap`.
+        signals: `(n, m)`, anything that can be sliced, such as a `np.memmap` or a sparse matrix.
         sparsity: the most atoms to select.
         mask: `(m,)`, or `(n, m)` and sliceable, true at the observed entries.
         chunk_size: signals in a chunk, rounded up to a multiple of the devices. By default a chunk
@@ -60,38 +64,31 @@ def encode(
         >>> encode(omp, np.eye(3), np.eye(3)[::-1], 1, chunk_size=2).support.ravel().tolist()
         [2, 1, 0]
     """
-    dictionary = as_real("dictionary", dictionary)
-    signals = signals if hasattr(signals, "shape") else np.asarray(signals)
-    if len(signals.shape) != 2:
-        raise ValueError(f"`signals` must be (n, m), but its shape is {signals.shape}. Reshape it.")
-    check_shapes(dictionary, np.broadcast_to(0, signals.shape))
+    dictionary, source = as_real("dictionary", dictionary), RowSource(signals, mask)
+    check_shapes(dictionary, np.broadcast_to(0, source.shape))
     sparsity = check_sparsity(sparsity, dictionary.shape[1])
-    mask = observed_entries(signals, mask, signals.shape)
-    dropped = _dropped_fields(keep, mask is not None)
-    mesh, n = _local_mesh(devices), signals.shape[0]
-    size = _chunk_size(chunk_size, mesh, n, 6 * signals.shape[1] + 4 * sparsity, dictionary.dtype)
-    traced, static = _split_options(options)
-    shared = jax.device_put((dictionary, traced), NamedSharding(mesh, PartitionSpec()))
+    dropped = _dropped_fields(keep, source.has_mask)
+    mesh, (n, m) = _local_mesh(devices), source.shape
+    size = _chunk_size(chunk_size, mesh, n, 6 * m + 4 * sparsity, dictionary.dtype)
+    traced, static = _split_options(solver, options)
 
-    def chunk_of(array: Any, start: int) -> np.ndarray:
-        rows = np.asarray(array[start : start + size])
+    def encode_chunk(shared: Any, start: int) -> Solution:
         # Padding lets the last chunk reuse the compilation. Zero rows finish at once.
-        return rows if len(rows) == size else np.pad(rows, ((0, size - len(rows)), (0, 0)))
+        chunk = source.read(slice(start, start + size), size)
+        chunk = jax.device_put(chunk, NamedSharding(mesh, _ROWS))
+        return jax.device_get(_encode_chunk(solver, sparsity, static, dropped, mesh, shared, chunk))
 
-    if mask is not None and len(mask.shape) == 1:
-        mask = np.broadcast_to(mask, signals.shape)
     result = None
-    with progress_bar(n, "signals", progress) as bar:
+    bar = progress_bar(n, "signals", progress)
+    with bar, jax.set_mesh(mesh), tracing_for(mesh.devices[0]):
+        shared = jax.device_put((dictionary, traced), NamedSharding(mesh, PartitionSpec()))
         for start in range(0, max(n, 1), size):
-            rows = as_real("signals", chunk_of(signals, start))
-            rows_mask = None if mask is None else chunk_of(mask, start)
-            chunk = jax.device_put((rows, rows_mask), NamedSharding(mesh, _ROWS))
-            coded = _encode_chunk(solver, sparsity, static, dropped, mesh, shared, chunk)
+            coded = encode_chunk(shared, start)
             if result is None:
                 result = jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), coded)
             count = min(size, n - start)
             for whole, part in zip(*map(jax.tree.leaves, (result, coded)), strict=True):
-                whole[start : start + count] = np.asarray(part)[:count]
+                whole[start : start + count] = part[:count]
             bar.update(count)
     assert result is not None
     return result
@@ -139,16 +136,20 @@ def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: 
         n_chunks = max(-(-n * row_numbers * dtype.itemsize // budget), 1)
         size = -(-n // n_chunks)
     else:
-        size = min(check_count("chunk_size", asked), n)
+        size = min(check_count("chunk_size", asked, maximum=np.inf), n)
     return -(-max(size, 1) // mesh.size) * mesh.size
 
 
-def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
+def _split_options(
+    solver: Any, options: dict[str, Any]
+) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
     """Real numbers and arrays are traced, so that a second call with others compiles nothing."""
     traced: dict[str, Any] = {}
     static = []
+    custom = getattr(solver, "func", solver) is custom_omp
     for name, value in sorted(options.items()):
-        if name in REAL_KEYWORDS and not isinstance(value, str | None):
+        real = name in REAL_KEYWORDS or (custom and name != "max_reweights" and not callable(value))
+        if real and not isinstance(value, str | None):
             check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
             traced[name] = as_real(name, value)
         elif hasattr(value, "keys"):

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import as_real, check_positive, common_floats
+from itl_jax._arguments import check_positive
 from itl_jax._arithmetic import constant_scale, safe_norm
+from itl_jax._conversion import as_real, common_floats
+from itl_jax._sharding import shard_by_shard
 
 # The kernel is exactly 0 this many widths out, in every dtype.
 _FAR = 1e3
@@ -60,7 +62,7 @@ def correntropy(
         >>> print(correntropy([1, 2, 3, 4], [1, 2, 3, 1000], 1.0))
         0.75
     """
-    error = jnp.subtract(*common_floats(x=x, y=y))
+    error = _difference(*common_floats(x=x, y=y))
     _check_entries("x - y", error)
     return _correntropy(error, row_parameter("sigma", sigma, error), density)
 
@@ -192,6 +194,13 @@ def _kernel(error: Array, sigma: Array, density: bool) -> Array:
 @partial(jax.jit, static_argnames="density")
 def _correntropy(error: Array, sigma: Array, density: bool) -> Array:
     return jnp.mean(_kernel(error, sigma, density), axis=-1)
+
+
+@jax.jit
+def _difference(x: Array, y: Array) -> Array:
+    shape = jnp.broadcast_shapes(x.shape, y.shape)
+    pair = (jnp.broadcast_to(x, shape), jnp.broadcast_to(y, shape))
+    return shard_by_shard(lambda _, pair: pair[0] - pair[1], (), pair, len(shape))
 
 
 @jax.jit

@@ -1,13 +1,17 @@
 """Objectives for `tune`. Each solves a batch with `**params`, and returns a mean over its rows."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from itl_jax._arguments import as_real
 from itl_jax._arithmetic import matmul, safe_norm
+from itl_jax._conversion import as_real, explicitly_placed
+from itl_jax._sharding import on_whole_arrays, shard_by_shard, with_automatic_axes
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
 from itl_jax.engine.inputs import check_problem
 from itl_jax.solution import Solution
@@ -41,7 +45,7 @@ def recovery_loss(
             f"`true_coef` must hold one code for each signal, of shape {coef.shape}, but its "
             f"shape is {true_coef.shape}."
         )
-    return jnp.mean(safe_norm(coef - true_coef))
+    return jnp.mean(_by_rows(_distances, coef.ndim - 1, (), (coef, true_coef.astype(coef.dtype))))
 
 
 def classification_loss(
@@ -62,15 +66,11 @@ def classification_loss(
     uses `params["p"]` if there is one.
     """
     solution = solver(dictionary, signals, sparsity, mask=mask, **params)
-    truth = check_labels("true_labels", true_labels, solution.status.shape)[..., None]
+    truth = check_labels("true_labels", true_labels, solution.status.shape)
     owners, residuals = selected_class_residuals(
         dictionary, labels, signals, solution, rule, params.get("p", 1.7)
     )
-    logs = jnp.log(jnp.maximum(residuals, jnp.finfo(residuals.dtype).tiny))
-    right = owners == truth
-    own = jnp.take_along_axis(logs, jnp.argmax(right, axis=-1, keepdims=True), axis=-1)[..., 0]
-    rival = jnp.min(jnp.where(right, jnp.inf, logs), axis=-1)
-    return jnp.mean(jax.nn.sigmoid((own - rival) / _SOFTNESS))
+    return jnp.mean(_by_rows(_soft_errors, truth.ndim, (), (owners, residuals, truth)))
 
 
 def holdout_loss(
@@ -92,12 +92,48 @@ def holdout_loss(
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
     dictionary, signals, observed = check_problem(dictionary, signals, mask)
+    axes = signals.ndim - 1
+    hidden, shown, dictionary = _hide(
+        key, explicitly_placed(np.asarray(fraction, float)), dictionary, signals, observed
+    )
+    coef = solver(dictionary, signals, sparsity, mask=shown, **params).coef
+    errors = _by_rows(_hidden_errors, axes, dictionary, (signals, coef, hidden))
+    return jnp.sum(errors) / jnp.sum(hidden, dtype=errors.dtype)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _by_rows(function: Callable[[Any, Any], Array], axes: int, shared: Any, rows: Any) -> Array:
+    return shard_by_shard(partial(with_automatic_axes, function), shared, rows, axes)
+
+
+def _distances(_: Any, codes: tuple[Array, Array]) -> Array:
+    return safe_norm(codes[0] - codes[1])
+
+
+def _soft_errors(_: Any, rows: tuple[Array, Array, Array]) -> Array:
+    owners, residuals, truth = rows
+    logs = jnp.log(jnp.maximum(residuals, jnp.finfo(residuals.dtype).tiny))
+    right = owners == truth[..., None]
+    own = jnp.take_along_axis(logs, jnp.argmax(right, axis=-1, keepdims=True), axis=-1)[..., 0]
+    rival = jnp.min(jnp.where(right, jnp.inf, logs), axis=-1)
+    return jax.nn.sigmoid((own - rival) / _SOFTNESS)
+
+
+@jax.jit
+def _hide(
+    key: Array, fraction: Array, dictionary: Array, signals: Array, observed: Array | None
+) -> tuple[Array, Array, Array]:
+    """The entries to predict, those to show, and the dictionary to use."""
     hidden = jax.random.bernoulli(key, fraction, signals.shape)
-    shown = ~hidden
-    if observed is not None:
-        hidden, shown = hidden & observed, shown & observed
-        # A NaN in a row of the dictionary that no signal observes must not reach a derivative.
-        dictionary = jnp.where(jnp.atleast_2d(observed).any(axis=0)[:, None], dictionary, 0)
-    solution = solver(dictionary, signals, sparsity, mask=shown, **params)
-    errors = jnp.where(hidden, signals - matmul(solution.coef, dictionary.T), 0)
-    return jnp.sum(jnp.abs(errors)) / jnp.sum(hidden, dtype=errors.dtype)
+    if observed is None:
+        return hidden, ~hidden, dictionary
+    observed = jnp.broadcast_to(observed, signals.shape)
+    # A NaN in a row of the dictionary that no signal observes must not reach a derivative.
+    used = observed.reshape(-1, len(dictionary)).any(axis=0)[:, None]
+    dictionary = on_whole_arrays(lambda used, atoms: jnp.where(used, atoms, 0), used, dictionary)
+    return hidden & observed, ~hidden & observed, dictionary
+
+
+def _hidden_errors(dictionary: Array, rows: tuple[Array, Array, Array]) -> Array:
+    signals, coef, hidden = rows
+    return jnp.sum(jnp.abs(jnp.where(hidden, signals - matmul(coef, dictionary.T), 0)), axis=-1)

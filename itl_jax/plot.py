@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from itl_jax._conversion import on_host
 from itl_jax._extras import require
 from itl_jax.tuning import History
 
@@ -20,8 +21,8 @@ def code(
     ax: Any = None,
 ) -> Any:
     """Draws the non-zero entries of one code as stems, over the true ones. Returns the axes."""
-    found = np.asarray(coef)
-    truth = np.zeros_like(found) if true_coef is None else np.asarray(true_coef)
+    found = on_host("coef", coef)
+    truth = np.zeros_like(found) if true_coef is None else on_host("true_coef", true_coef)
     if found.ndim != 1 or truth.shape != found.shape:
         raise ValueError(
             f"`coef` must be one code, and any `true_coef` as long, but the shapes are "
@@ -59,7 +60,8 @@ def restoration(
     Returns:
         The three axes.
     """
-    images = [np.asarray(image) for image in (corrupted, restored, weights)]
+    titles = ("corrupted", "restored", "weights")
+    images = list(map(on_host, titles, (corrupted, restored, weights)))
     if shape is not None and all(image.size == np.prod(shape) for image in images):
         images = [image.reshape(shape) for image in images]
     if any(image.ndim != 2 or image.shape != (shape or images[0].shape) for image in images):
@@ -75,7 +77,6 @@ def restoration(
     low, high = np.nanpercentile(images[1], [0, 100])
     near = images[0][np.abs(images[0] - (low + high) / 2) <= 2 * (high - low)]
     greys = (near.min(initial=low), near.max(initial=high))
-    titles = ("corrupted", "restored", "weights")
     for panel, image, title, limits in zip(ax, images, titles, (greys, greys, (0, 1)), strict=True):
         panel.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1], interpolation="nearest")
         panel.set(title=title, xticks=[], yticks=[])

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._sharding import shard_by_shard
+from itl_jax._arithmetic import nan_unless
+from itl_jax._sharding import shard_by_shard, with_automatic_axes
 
 
 class Status(enum.IntEnum):
@@ -83,6 +84,8 @@ def _dense_code(n_atoms: int, code: tuple[Array, Array, Array]) -> Array:
         # An index of -1 would wrap round to the last atom.
         places = jnp.where(support < 0, n_atoms, support)
         dense = jnp.zeros(n_atoms, values.dtype).at[places].add(values, mode="drop")
-        return jnp.where(status == Status.INVALID_INPUT, jnp.nan, dense)
+        return nan_unless(status != Status.INVALID_INPUT, dense)
 
-    return shard_by_shard(lambda _, code: scatter(*code), (), code)
+    return shard_by_shard(
+        lambda _, code: with_automatic_axes(scatter, *code), (), code, code[2].ndim
+    )

@@ -1,5 +1,6 @@
 """Learning a solver's positive keywords by gradient descent on a loss that has cliffs."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -12,7 +13,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import as_real, check_count, check_positive
+from itl_jax._arguments import check_count, check_positive
+from itl_jax._conversion import as_array, as_real, explicitly_placed
 
 Params = dict[str, Float[Array, "..."]]
 
@@ -65,7 +67,7 @@ def tune(
         objective: returns a scalar, such as `partial(holdout_loss, sparsity=20)`.
         params: the positive starting values, by name.
         *data: arrays for the objective. They may be sharded over devices and processes.
-        optimizer: any optax optimiser. The default is Adam with steps of about 20%.
+        optimizer: an optax optimiser. The default is Adam with steps of about 20%.
         steps: how many times to evaluate the objective and its gradient, the start included.
 
     Returns:
@@ -78,42 +80,51 @@ def tune(
     """
     steps = check_count("steps", steps)
     start = _checked_start(params)
-    chosen = optax.adam(0.2, b1=0.5, b2=0.9) if optimizer is None else optimizer
-    transform = optax.with_extra_args_support(chosen)
+    transform = _on_plain_params(
+        optax.adam(0.2, b1=0.5, b2=0.9) if optimizer is None else optimizer
+    )
+    data, with_masked = _traceable(data)
 
     def loss_at(position: Params, data: Any) -> tuple[Array, Params]:
         moved = {name: start[name] * jnp.exp(position[name]) for name in start}
-        return objective(moved, *data), moved
+        return objective(moved, *with_masked(data)), moved
 
     loss_and_gradient = jax.jit(jax.value_and_grad(loss_at, has_aux=True))
+    fresh_state = jax.jit(transform.init)
 
     def evaluate(position: Params) -> _Point:
         position = jax.tree.map(lambda x: np.asarray(x).clip(-_REACH, _REACH), position)
-        (loss, moved), gradient = jax.device_get(loss_and_gradient(position, data))
+        (loss, moved), gradient = jax.device_get(loss_and_gradient(_placed(position), data))
         return _Point(position, moved, float(loss), gradient)
 
     @jax.jit
+    @jax.numpy_dtype_promotion("standard")  # optax needs it.
     def propose(point: _Point, state: Any, data: Any) -> tuple[Params, Any]:
-        # Line searches, as in L-BFGS, ask for the keywords.
+        # A line search refuses any keyword that this function does not name.
+        def value_at(position: Params, obj_fn: Any = None) -> Array:
+            return loss_at(position, data)[0]
+
+        # Line searches and optimisers that probe the curvature ask for the keywords.
         return transform.update(
             point.gradient,
             state,
             point.position,
             value=point.loss,
             grad=point.gradient,
-            value_fn=lambda position: loss_at(position, data)[0],
+            value_fn=value_at,
+            obj_fn=value_at,
         )
 
     def descend(here: _Point) -> Iterator[_Point]:
-        state, length = transform.init(here.position), 1.0
+        state, length = fresh_state(_placed(here.position)), 1.0
         while True:
-            update, state = jax.device_get(propose(here, state, data))
+            update, state = jax.device_get(propose(_placed(here), _placed(state), data))
             there = evaluate({name: here.position[name] + length * update[name] for name in start})
             yield there
             if _is_finite(there) and there.loss <= here.loss:
                 here, length = there, min(1.0, 1.5 * length)
             else:
-                state, length = transform.init(here.position), length / 2
+                state, length = fresh_state(_placed(here.position)), length / 2
 
     first = evaluate(jax.tree.map(np.zeros_like, start))
     if not math.isfinite(first.loss):
@@ -127,7 +138,47 @@ def tune(
         loss=np.array([point.loss for point in tried]),
         params={name: np.stack([point.params[name] for point in tried]) for name in start},
     )
-    return jax.tree.map(jnp.asarray, _best(tried).params), history
+    return jax.device_put(_best(tried).params), history
+
+
+def _traceable(data: tuple[Any, ...]) -> tuple[Any, Callable[[Any], Any]]:
+    """`data` as arrays for `jit`, and a function that puts back the masked ones."""
+    leaves, structure = jax.tree.flatten(data)
+    arrays = [as_array("data", x) if hasattr(x, "shape") else x for x in leaves]
+    masked = {place: x for place, x in enumerate(arrays) if np.ma.is_masked(x)}
+
+    def with_masked(plain: list[Any]) -> Any:
+        return jax.tree.unflatten(structure, [masked.get(i, x) for i, x in enumerate(plain)])
+
+    return [None if place in masked else x for place, x in enumerate(arrays)], with_masked
+
+
+def _placed(tree: Any) -> Any:
+    return jax.tree.map(explicitly_placed, tree)
+
+
+def _on_plain_params(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    """`optimizer`, taking any keyword. `optax.lookahead` keeps its slow parameters in the state."""
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(position: Any) -> Any:
+        pair = optax.LookaheadParams.init_synced(position)
+        with contextlib.suppress(Exception):  # Another optimiser may not take a pair.
+            if isinstance(state := inner.init(pair), optax.LookaheadState):
+                return state, pair.slow
+        return inner.init(position), None
+
+    def update(gradient: Any, states: Any, position: Any = None, **extras: Any) -> Any:
+        state, slow = states
+        if slow is None:
+            change, state = inner.update(gradient, state, position, **extras)
+            return change, (state, None)
+        pair: Any = optax.LookaheadParams(position, slow)
+        changes: Any
+        changes, state = inner.update(gradient, state, pair, **extras)
+        return changes.fast, (state, optax.apply_updates(slow, changes.slow))
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _explore(
@@ -159,7 +210,7 @@ def _checked_start(params: Any) -> dict[str, np.ndarray]:
         raise TypeError(f'`params` must be a dict such as {{"p": 1.7}}, but it is {params!r}.')
     for name, value in params.items():
         check_positive(f"params[{name!r}]", value)
-    return {name: np.asarray(as_real(name, value)) for name, value in params.items()}
+    return {name: jax.device_get(as_real(name, value)) for name, value in params.items()}
 
 
 def _is_finite(tree: Any) -> bool:

@@ -7,6 +7,8 @@ import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Compiling is most of the suite's time, and these flags cut it to a third. Set XLA_FLAGS, even to
 # nothing, to test the fully optimised code. An unknown flag would abort, hence the version.
@@ -16,6 +18,21 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_E
 # Many tests build the same program anew, and so do the two workers and the next run.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent.parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+# For these files, `make test` takes only these solvers. The three use every shared part.
+QUICK_SOLVERS = dict.fromkeys(
+    [
+        "test_inputs",
+        "test_transforms",
+        "test_derivatives",
+        "test_devices",
+        "test_fast_paths",
+        "test_accelerator_path",
+    ],
+    ("omp", "inok_omp", "robust_omp"),
+) | dict.fromkeys(
+    ["test_containers", "test_sharding", "test_modes", "test_properties", "test_limits"], ("omp",)
+)
 
 
 @pytest.fixture(scope="session")
@@ -37,18 +54,10 @@ def x64():
 def pytest_collection_modifyitems(items):
     """Marks what `make test` leaves to `make test-slow`, to stay under ten minutes.
 
-    That is the experiments, and the tests that compile a new program for each solver, for all but
-    three solvers that between them use every shared part.
+    That is the experiments, and for most solvers the tests that compile new programs.
     """
-    costly = (
-        "test_transforms",
-        "test_derivatives",
-        "test_devices",
-        "test_fast_paths",
-        "test_accelerator_path",
-    )
     for item in items:
         solver = item.callspec.params.get("name") if hasattr(item, "callspec") else None
-        other_solver = solver not in (None, "omp", "inok_omp", "robust_omp")
-        if item.path.stem == "test_scripts" or (other_solver and item.path.stem in costly):
+        quick = QUICK_SOLVERS.get(item.path.stem)
+        if item.path.stem == "test_scripts" or (quick and solver not in (None, *quick)):
             item.add_marker(pytest.mark.slow)

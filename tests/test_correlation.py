@@ -129,7 +129,10 @@ def test_appendix_b_no_other_beta_does_better(problem):
     dictionary, signal = problem
     errors = signal - np.linspace(-3, 3, 601)[:, None, None] * dictionary.T
     others = PEAK * np.exp(-(errors**2).sum(-1) / (2 * SIGMA**2))
-    assert np.all(others <= itl_correlation(dictionary, signal, sigma=SIGMA) * (1 + 1e-5))
+    assert np.all(
+        np.asarray(others)
+        <= np.asarray(itl_correlation(dictionary, signal, sigma=SIGMA)) * (1 + 1e-5)
+    )
 
 
 def test_a_computed_zero_is_underflow_and_not_orthogonality(problem):

@@ -19,7 +19,7 @@ LAYERS = [
     {"engine"},
     {"pursuit"},
     {"correlation", "measures", "solution"},
-    {"_arguments", "_arithmetic", "_extras", "_platform", "_progress", "_sharding"},
+    {"_arguments", "_arithmetic", "_conversion", "_extras", "_platform", "_progress", "_sharding"},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

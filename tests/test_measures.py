@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from experiments.harness import reference
-from itl_jax._arguments import as_real
 from itl_jax._arithmetic import safe_norm
+from itl_jax._conversion import as_real
 from itl_jax.measures import (
     correntropy,
     gaussian_kernel,

@@ -1,7 +1,9 @@
 """The scikit-learn estimators."""
 
 import pickle
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -76,3 +78,29 @@ def test_too_many_coefficients_are_refused():
 def test_a_tol_meant_for_scikit_learn_is_pointed_out(tol, cure):
     with pytest.warns(UserWarning, match=cure):
         RobustOMP(tol=tol).fit(X, X[:, :6].sum(axis=1))
+
+
+def test_float64_data_gets_float64_precision_and_jax_is_left_alone():
+    year = np.arange(1990.0, 2030.0)
+    powers, cubic = year[:, None] ** [1, 2, 3], (year - 2000) * (year - 2010) * (year - 2021)
+    model = RobustOMP(n_nonzero_coefs=3).fit(powers, cubic)
+    assert_allclose(model.predict(powers), cubic, atol=1e-3)
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("targets", [(), (1,), (2,)])
+def test_shapes_are_scikit_learns(targets, fit_intercept):
+    y = np.broadcast_to(Y, (*targets, len(Y))).T
+    options = {"n_nonzero_coefs": 3, "fit_intercept": fit_intercept}
+    ours, theirs = (kind(**options).fit(X, y) for kind in (RobustOMP, OrthogonalMatchingPursuit))
+    for name in ("coef_", "intercept_", "n_iter_"):
+        assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name)), name
+    assert ours.predict(X).shape == theirs.predict(X).shape
+
+
+def test_the_classifier_takes_a_solver_that_knows_its_dictionary():
+    samples, labels = np.float32(X[:50] - 5), np.arange(50) % 5
+    network = itl.train_lomp(jax.random.key(0), samples.T, samples, 1)
+    model = SparseRepresentationClassifier(solver=partial(itl.lomp, network=network))
+    assert model.fit(samples, labels).score(samples, labels) > 0.9

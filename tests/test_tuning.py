@@ -131,3 +131,17 @@ def test_tuning_lowers_the_error_on_other_signals():
     best, _ = itl.tune(objective, START, dictionary, signals[:32], coef[:32], steps=20)
     before, after = (objective(p, dictionary, signals[32:], coef[32:]) for p in (START, best))
     assert after < 0.7 * before
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.sgd(0.1), 3, 0.5),
+        optax.contrib.sophia(0.1),
+        optax.polyak_sgd(),
+    ],
+    ids=["lookahead", "sophia", "polyak"],
+)
+def test_optimizers_that_ask_for_more_than_a_gradient(optimizer):
+    _, history = itl.tune(bowl, START, np.array([0.5, 3.0]), optimizer=optimizer)
+    assert history.loss.min() < 1e-2

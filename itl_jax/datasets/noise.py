@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Real
 
 from itl_jax._arguments import check_count
+from itl_jax._conversion import as_real
 from itl_jax.datasets._checks import check_key
 from itl_jax.datasets._sampling import choose_entries
 
@@ -101,7 +102,7 @@ def add_outliers(
             f"`count` is {count}, but a signal has only {signals.shape[-1]} entries. "
             "Ask for at most that many."
         )
-    size = jnp.asarray(size, signals.dtype)
+    size = as_real("size", size).astype(signals.dtype)
     try:
         size = jnp.broadcast_to(size, signals.shape)
     except ValueError:
@@ -116,11 +117,7 @@ def add_outliers(
 
 
 def _as_signals(signals: ArrayLike) -> Float[Array, "*n m"]:
-    array = jnp.asarray(signals)
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"`signals` must be real, but its dtype is {array.dtype}.")
+    array = as_real("signals", signals)
     if array.ndim == 0:
         raise ValueError("`signals` must have shape (m,) or (n, m), but it is a scalar.")
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        return array.astype(float)
-    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+    return array

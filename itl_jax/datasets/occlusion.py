@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from itl_jax._conversion import as_plain
 from itl_jax.datasets._checks import check_key, check_pair
 from itl_jax.datasets._resize import area_weights
 
@@ -64,7 +65,7 @@ def occlude(
 
 
 def _as_grey(name: str, value: ArrayLike) -> Array:
-    array = jnp.asarray(value)
+    array = jnp.asarray(as_plain(name, value))
     # Casting would silently mix levels of 0..255 with levels of 0..1.
     if not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(
@@ -105,5 +106,5 @@ def _fit(occluder: ArrayLike, size: tuple[int, int]) -> Float[Array, "h w"]:
             f"`occluder` must be a non-empty 2-D picture, but its shape is {picture.shape}. "
             "Convert a colour picture to grey first."
         )
-    rows, columns = map(area_weights, picture.shape, size)
+    rows, columns = (w.astype(picture.dtype) for w in map(area_weights, picture.shape, size))
     return jnp.einsum("ir,rc,jc->ij", rows, picture, columns, precision="highest")

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray, Real
 
 from itl_jax._arguments import check_count
+from itl_jax._conversion import on_host
 from itl_jax.datasets._checks import check_key
 
 _TRAIN_DEGREES = 25
@@ -32,7 +33,7 @@ def split_halves(
       (3, 2)
     """
     check_key(key)
-    labels = np.asarray(labels)
+    labels = on_host("labels", labels)
     if labels.ndim != 1 or labels.size == 0:
         raise ValueError(f"`labels` must be a non-empty vector, but its shape is {labels.shape}.")
     classes, counts = np.unique(labels, return_counts=True)
@@ -76,7 +77,10 @@ def split_wright(
             "`azimuth` and `elevation` are unknown for these images. Use `split_halves`, or load "
             "Yale B from its image files, whose names give the light's direction."
         )
-    azimuth, elevation = np.asarray(azimuth, np.float64), np.asarray(elevation, np.float64)
+    azimuth, elevation = (
+        on_host("azimuth", azimuth).astype(float),
+        on_host("elevation", elevation).astype(float),
+    )
     if azimuth.ndim != 1 or azimuth.shape != elevation.shape:
         raise ValueError(
             "`azimuth` and `elevation` must be vectors of one length, but their shapes are "

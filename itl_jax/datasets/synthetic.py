@@ -1,12 +1,13 @@
 """The synthetic recovery problems of the paper's section 4.1."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from itl_jax._arguments import check_count
+from itl_jax._arguments import check_bytes, check_count
 from itl_jax.datasets._checks import check_key, check_pair
 from itl_jax.datasets._sampling import choose_entries
 
@@ -66,10 +67,12 @@ def sparse_problem(
             f"`sparsity` is {sparsity}, but `shape` gives only {n_atoms} atoms. "
             "Ask for at most that many."
         )
+    numbers = math.prod(shape) + n_signals * sum(shape)
+    check_bytes("With this `n_signals` and `shape`, the problem", 4 * numbers, "Make it in parts.")
     dictionary_key, support_key, size_key, sign_key = jax.random.split(key, 4)
     dictionary = jax.random.normal(dictionary_key, shape)
     if unit_norm:
-        dictionary /= jnp.linalg.norm(dictionary, axis=0)
+        dictionary /= jnp.linalg.norm(dictionary, axis=0, keepdims=True)
     codes = (n_signals, n_atoms)
     sizes = jax.random.uniform(size_key, codes, minval=1, maxval=2)
     signs = jax.random.rademacher(sign_key, codes, sizes.dtype)

@@ -5,6 +5,7 @@ of any order and mode, for one small solve and no memory per iteration.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +13,65 @@ from jax import lax
 from jaxtyping import Array
 
 from itl_jax._arithmetic import matmul
+from itl_jax._sharding import with_automatic_axes
 from itl_jax.engine.units import LastFit, in_caller_units, unit_atoms, unit_row
 from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.batching import fill_blocks, merge_vmaps
+from itl_jax.pursuit.batching import fill_blocks, jvp_by_blocks, merge_vmaps
+from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.method import Loss, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.small_solves import invert
 
+# About so many arrays of a signal's size are alive in the derivative of one row.
+_ARRAYS = 8
 
-def smooth_fields(method: Method, fits: LastFit, dictionary: Array, given: Row) -> dict[str, Array]:
-    """The values, residual, weights and width of a finished batch, as functions of its inputs."""
-    atoms, sound = unit_atoms(dictionary)
+
+def field_changes(
+    method: Method, fits: LastFit, primals: tuple[Array, Row], tangents: tuple[Any, Row]
+) -> dict[str, Array]:
+    """How the values, residual, weights and width change with the dictionary and the rows.
+
+    A tangent of `None` stands for zeros, which then cost nothing.
+    """
+    (dictionary, given), (change, row_changes) = primals, tangents
+    if change is None:
+        (atoms, sound), unit_change = unit_atoms(dictionary), None
+    else:
+        (atoms, sound), (moved, _) = jax.jvp(unit_atoms, (dictionary,), (change,))
+        unit_change = moved.unit
+
+    def block(unit: Array, rows: tuple[Row, LastFit]) -> dict[str, Array]:
+        return _smooth_fields(method, atoms._replace(unit=unit), sound, *rows)
+
+    still = jax.tree.map(lambda _: None, fits)
+    row_bytes = _ARRAYS * atoms.unit[0].nbytes
+    return jvp_by_blocks(
+        block, (atoms.unit, (given, fits)), (unit_change, (row_changes, still)), row_bytes
+    )
+
+
+def _smooth_fields(
+    method: Method, atoms: Atoms, sound: Array, given: Row, fits: LastFit
+) -> dict[str, Array]:
     rows, peaks, _ = jax.vmap(lambda row: unit_row(row, sound, method.largest_peak))(given)
     finished = (rows.with_params(fits.choices), fits.support, fits.values)
     inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
         *lax.stop_gradient((atoms, finished))
     )
-    smooth = jax.vmap(partial(_implicit_row, method.loss, atoms))(*finished, inverses)
-    return jax.vmap(partial(in_caller_units, atoms))(fits, peaks, *smooth)
+
+    def one(atoms: Atoms, row: Row, inverse: Any, fit: LastFit, peak: Array) -> Any:
+        smooth = _implicit_row(method.loss, atoms, row, fit.support, fit.values, inverse)
+        return in_caller_units(atoms, fit, peak, *smooth)
+
+    batch = jax.vmap(one, (None, 0, 0, 0, 0))
+    return with_automatic_axes(batch, atoms, finished[0], inverses, fits, peaks)
 
 
 def _implicit_row(
-    loss: Loss, atoms: Atoms, row: Row, support: Array, values: Array, inverse: Array
+    loss: Loss, atoms: Atoms, row: Row, support: Array, values: Array, inverse: tuple[Array, Array]
 ) -> tuple[Array, Array, Array, Array]:
+    mixing, core = inverse
+
     # Going through the atoms one by one keeps a batch from holding them all at once.
     def error_of(x: Array) -> Array:
         @jax.checkpoint
@@ -54,24 +91,28 @@ def _implicit_row(
         solve=lambda _, found: found,
         tangent_solve=partial(
             lax.custom_linear_solve,
-            solve=lambda _, y: matmul(inverse, y),
-            transpose_solve=lambda _, y: matmul(y, inverse),
+            solve=lambda _, y: matmul(matmul(core, matmul(mixing, y)), mixing),
+            transpose_solve=lambda _, y: matmul(matmul(matmul(mixing, y), core), mixing),
         ),
     )
     error = error_of(values)
     return values, error, *loss.report(row, error)
 
 
-def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array]) -> Array:
-    """(∂F/∂x)⁻¹ for each row. It is not symmetric where the width follows the error."""
+def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array]) -> Any:
+    """M and C such that (∂F/∂x)⁻¹ = MᵀCM. C is not symmetric where the width follows the error.
 
-    def one(fit: tuple[Row, Array, Array]) -> Array:
+    M makes the atoms orthonormal, or their condition number would be squared.
+    """
+
+    def one(fit: tuple[Row, Array, Array]) -> tuple[Array, Array]:
         row, support, values = fit
         chosen = gather(atoms, row, support)
-        error = row.signal - matmul(values, chosen)
+        span, error = span_of(chosen, row.signal), row.signal - matmul(values, chosen)
         _, pull_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
-        jacobian = -matmul(chosen, jax.vmap(pull_change)(chosen).T)
-        return invert(jacobian + jnp.diag((support < 0).astype(jacobian.dtype)))
+        jacobian = -matmul(span.basis, jax.vmap(pull_change)(span.basis).T)
+        empty = jnp.diagonal(span.mixing) == 0
+        return span.mixing, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
 
     sparsity = fits[1].shape[1]
-    return fill_blocks(one, fits, 2 * sparsity * atoms.unit[0].nbytes)
+    return fill_blocks(one, fits, 3 * sparsity * atoms.unit[0].nbytes)

@@ -10,13 +10,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from itl_jax._arithmetic import norm, safe_norm
+from itl_jax._arithmetic import indices, nan_unless, norm, safe_norm
+from itl_jax._platform import tracing_for
 from itl_jax._sharding import shard_by_shard
-from itl_jax.engine.derivative import smooth_fields
+from itl_jax.engine.derivative import field_changes
 from itl_jax.engine.inputs import Problem, check_parameter, check_sparsity, is_auto
 from itl_jax.engine.units import LastFit, in_caller_units, is_swamped, unit_atoms, unit_row
 from itl_jax.pursuit.atoms import Atoms, error_of
-from itl_jax.pursuit.batching import fill_blocks, merge_vmaps
+from itl_jax.pursuit.batching import fill_blocks, merge_vmaps, row_bytes
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import AUTO, Row
@@ -33,14 +34,10 @@ def solve(
     dictionary, signal, mask = problem
     if is_auto(params["tol"], method.stepwise):
         params |= {"tol": 0.0, AUTO: 1.0}
-    return _solve(
-        method,
-        check_sparsity(sparsity, dictionary.shape[1]),
-        (dictionary, learnt),
-        signal,
-        mask,
-        {name: check_parameter(name, value, signal.dtype) for name, value in params.items()},
-    )
+    sparsity = check_sparsity(sparsity, dictionary.shape[1])
+    params = {name: check_parameter(name, value, signal.dtype) for name, value in params.items()}
+    with tracing_for(signal, dictionary):
+        return _solve(method, sparsity, (dictionary, learnt), signal, mask, params)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -57,10 +54,27 @@ def _solve(
     params = {name: jnp.broadcast_to(value, len(signals)) for name, value in params.items()}
 
     def solve_batch(shared: _Shared, given: Row) -> Solution:
-        return dataclasses.replace(_search(method, sparsity, shared, given)[0], mask=given.mask)
+        # No more atoms than entries can be selected.
+        solution = _search(method, min(sparsity, len(shared[0])), shared, given)[0]
+        return dataclasses.replace(_with_slots(solution, sparsity), mask=given.mask)
 
     batch = shard_by_shard(solve_batch, shared, Row(signals, masks, params))
     return batch if signal.ndim == 2 else jax.tree.map(lambda x: x[0], batch)
+
+
+def _with_slots(batch: Solution, sparsity: int) -> Solution:
+    spare = sparsity - batch.support.shape[1]
+    if not spare:
+        return batch
+    pad = partial(jnp.pad, pad_width=((0, 0), (0, spare)))
+    ran_out = batch.status == Status.SPARSITY_REACHED
+    return dataclasses.replace(
+        batch,
+        support=pad(batch.support, constant_values=-1),
+        values=nan_unless(batch.status[:, None] != Status.INVALID_INPUT, pad(batch.values)),
+        residual_norms=pad(batch.residual_norms, mode="edge"),
+        status=jnp.where(ran_out, Status.NO_USEFUL_ATOM, batch.status),
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -68,9 +82,11 @@ def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple
     def batch(shared: _Shared, given: Row) -> tuple[Solution, LastFit]:
         atoms, sound = unit_atoms(*shared, signals=len(given.signal))
         n_atoms, m = atoms.unit.shape
-        row_bytes = ((sparsity + 4) * m + 2 * n_atoms) * atoms.unit.dtype.itemsize
         one = partial(_solve_row, method, sparsity, method.prepare(atoms, given, sparsity), sound)
-        return fill_blocks(one, given, row_bytes, method.spans)
+        size = row_bytes(m, n_atoms, sparsity, atoms.unit.dtype)
+        # A search divides 0 by 0 in branches that it discards.
+        with jax.debug_nans(False):
+            return fill_blocks(one, given, size, method.spans)
 
     return merge_vmaps(batch)(shared, given)
 
@@ -87,14 +103,14 @@ def _solve_row(
         valid &= ~is_swamped(given.signal, peak, error, weights)
     count = jnp.sum(valid & (found.support >= 0), dtype=jnp.int32)
     left = norm(error) if method.largest_peak == 1 else safe_norm(error)
-    norms = jnp.where(jnp.arange(sparsity + 1) >= count, left, found.residual_norms)
+    norms = jnp.where(indices(sparsity + 1) >= count, left, found.residual_norms)
     fit = LastFit(found.support, found.values, found.choices, valid)
     solution = Solution(
         **in_caller_units(atoms, fit, peak, found.values, error, weights, sigma),
         support=jnp.where(valid, found.support, -1),
         n_selected=count,
         mask=None,
-        residual_norms=jnp.where(valid, norms * peak, jnp.nan),
+        residual_norms=nan_unless(valid, norms * peak),
         converged=found.converged & valid,
         status=jnp.where(valid, found.status, Status.INVALID_INPUT),
         n_atoms=len(atoms.unit),
@@ -105,16 +121,8 @@ def _solve_row(
 @partial(_search.defjvp, symbolic_zeros=True)
 def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     solution, fit = _search(method, sparsity, *primals)
-    inputs, structure = jax.tree.flatten(primals)
-    # An input that is not being differentiated, such as a large dictionary, then costs nothing.
-    changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
-
-    def smooth(moving: dict[int, Array]) -> dict[str, Array]:
-        shared, given = jax.tree.unflatten(
-            structure, [moving.get(i, x) for i, x in enumerate(inputs)]
-        )
-        return smooth_fields(method, lax.stop_gradient(fit), shared[0], given)
-
-    _, change = jax.jvp(smooth, ({i: inputs[i] for i in changes},), (changes,))
+    (dictionary, _), given = primals
+    (change, _), changes = jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
+    fields = field_changes(method, lax.stop_gradient(fit), (dictionary, given), (change, changes))
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, (solution, fit))
-    return (solution, fit), (dataclasses.replace(still[0], **change), still[1])
+    return (solution, fit), (dataclasses.replace(still[0], **fields), still[1])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import constant_scale, safe_norm
+from itl_jax._arithmetic import constant_scale, nan_unless, safe_norm
 from itl_jax._platform import on_cpu
 from itl_jax.engine.inputs import MAY_BE_ZERO
 from itl_jax.pursuit.atoms import Atoms, Raw
@@ -101,7 +101,7 @@ def in_caller_units(
         "weights": weights,
         "sigma": sigma * peak,
     }
-    return {name: jnp.where(fit.valid, field, jnp.nan) for name, field in fields.items()}
+    return {name: nan_unless(fit.valid, field) for name, field in fields.items()}
 
 
 def is_swamped(signal: Array, divisor: Array, error: Array, weights: Array) -> Bool[Array, ""]:

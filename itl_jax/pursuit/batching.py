@@ -10,7 +10,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from itl_jax._arithmetic import indices
 from itl_jax._platform import on_cpu
+from itl_jax._sharding import shard_by_shard
 from itl_jax.pursuit.control import repeat_exactly
 
 # A CPU wants a block to stay in cache, but a product with the dictionary needs rows to be fast.
@@ -18,7 +20,12 @@ _CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 8 << 20, 128
 # An iteration runs as long as its slowest row, and XLA runs small arrays without thread handovers.
 _CPU_GROUP_BYTES = 750 << 10
 _CPU_CACHE_BYTES = 12 << 20
-_ACCELERATOR_BLOCK_BYTES = 512 << 20
+_MOST_BLOCK_BYTES = 512 << 20
+
+
+def row_bytes(m: int, n_atoms: int, sparsity: int, dtype: Any) -> int:
+    """About the working memory of the greedy loop for one signal."""
+    return ((sparsity + 4) * m + 2 * n_atoms) * jnp.dtype(dtype).itemsize
 
 
 def map_blocks(function: Callable[[Any], Any], rows: PyTree, row_bytes: int) -> PyTree:
@@ -49,10 +56,46 @@ def fill_blocks(
     return _fill(jax.vmap(function), rows, max(_block_rows(row_bytes) // copies, 1))
 
 
+def jvp_by_blocks(
+    function: Callable[[Any, Any], Any], primals: PyTree, tangents: PyTree, row_bytes: int
+) -> PyTree:
+    """The tangent of `function(shared, rows)`, where `None` in `tangents` stands for zeros.
+
+    Reverse mode recomputes each block of rows, and so stores nothing for it.
+    """
+
+    def block(primals: PyTree, tangents: PyTree) -> PyTree:
+        structure: Any
+        inputs, structure = jax.tree.flatten(primals)
+        changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if t is not None}
+
+        def moved(moving: dict[int, Array]) -> PyTree:
+            return function(*structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs)))
+
+        return jax.jvp(moved, ({i: inputs[i] for i in changes},), (changes,))[1]
+
+    n, n_blocks, size = _layout(primals[1], _block_rows(row_bytes))
+    if n_blocks == 1:
+        return block(primals, tangents)
+
+    @jax.checkpoint
+    def block_at(item: tuple[Array, PyTree]) -> PyTree:
+        places = jnp.minimum(item[0] * size + indices(size), n - 1)
+        rows = jax.tree.map(lambda x: x[places], primals[1])
+        return block((primals[0], rows), (tangents[0], item[1]))
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, n_blocks * size - n)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(n_blocks, size, *x.shape[1:])
+
+    numbers = indices(n_blocks)
+    blocks = lax.map(block_at, (numbers, jax.tree.map(split, tangents[1])))
+    return jax.tree.map(lambda x: x.reshape(n_blocks * size, *x.shape[2:])[:n], blocks)
+
+
 def _block_rows(row_bytes: int) -> int:
-    if on_cpu():
-        return max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS)
-    return max(_ACCELERATOR_BLOCK_BYTES // row_bytes, 1)
+    most = max(_MOST_BLOCK_BYTES // row_bytes, 1)
+    return min(max(_CPU_BLOCK_BYTES // row_bytes, _CPU_BLOCK_ROWS), most) if on_cpu() else most
 
 
 def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
@@ -74,7 +117,7 @@ def on_block(
 
     A CPU passes it as many as fit its last cache. `function` must close over no array.
     """
-    budget = _CPU_CACHE_BYTES if on_cpu() else _ACCELERATOR_BLOCK_BYTES
+    budget = _CPU_CACHE_BYTES if on_cpu() else _MOST_BLOCK_BYTES
     return _in_parts(function, shared, row, max(budget // row_bytes, 1))
 
 
@@ -125,19 +168,39 @@ def merge_vmaps(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
     merged = custom_vmap(function)
 
     @merged.def_vmap
-    def rule(size: int, batched: Any, shared: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        rows = jax.tree.map(
-            lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *x.shape)),
-            rows,
-            batched[1],
-        )
-        if any(jax.tree.leaves(batched[0])):
-            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[0])
-            out = jax.vmap(function, (axes, 0))(shared, rows)
-        else:
-            n = jax.tree.leaves(rows)[0].shape[1]
-            out = merged(shared, jax.tree.map(lambda x: x.reshape(size * n, *x.shape[2:]), rows))
-            out = jax.tree.map(lambda x: x.reshape(size, n, *x.shape[1:]), out)
+    def rule(size: int, batched: Any, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def part(wanted: bool) -> PyTree:
+            return jax.tree.map(lambda x, has: x if has == wanted else None, arguments, (*batched,))
+
+        def local(fixed: PyTree, mapped: PyTree) -> PyTree:
+            shared, rows = jax.tree.map(
+                lambda has, x, y: y if has else x, (*batched,), fixed, mapped
+            )
+            return _merge(function, merged, len(jax.tree.leaves(mapped)[0]), batched, shared, rows)
+
+        # Only here does it show whether the caller's axis is sharded.
+        out = shard_by_shard(local, part(False), part(True))
         return out, jax.tree.map(lambda _: True, out)
 
     return merged
+
+
+def _merge(
+    function: Callable[[Any, Any], Any],
+    merged: Callable[[Any, Any], Any],
+    size: int,
+    batched: Any,
+    shared: PyTree,
+    rows: PyTree,
+) -> PyTree:
+    rows = jax.tree.map(
+        lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *x.shape)),
+        rows,
+        batched[1],
+    )
+    if any(jax.tree.leaves(batched[0])):
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[0])
+        return jax.vmap(function, (axes, 0))(shared, rows)
+    n = jax.tree.leaves(rows)[0].shape[1]
+    out = merged(shared, jax.tree.map(lambda x: x.reshape(size * n, *x.shape[2:]), rows))
+    return jax.tree.map(lambda x: x.reshape(size, n, *x.shape[1:]), out)

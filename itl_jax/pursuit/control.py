@@ -9,6 +9,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from itl_jax._arithmetic import indices
 from itl_jax._platform import on_cpu
 
 State = TypeVar("State")
@@ -58,7 +59,7 @@ def repeat_exactly(
 ) -> State:
     """`lax.fori_loop` from 0, for a state as in `repeat`. No device has to test a condition."""
     varying = _varying_like(like)
-    numbers = jnp.arange(count, dtype=jnp.int32)
+    numbers = indices(count)
     return lax.scan(lambda old, i: (varying(body(i, old)), None), varying(state), numbers)[0]
 
 

@@ -6,10 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import matmul, norm, rounding
+from itl_jax._arithmetic import indices, matmul, norm, rounding
+from itl_jax.pursuit.control import repeat_exactly
 from itl_jax.pursuit.method import Loss
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.widths import rule_width
+
+# An atom is new if its part outside the span is so many times the rounding error.
+_MARGIN = 16
 
 
 class Span(NamedTuple):
@@ -21,31 +25,34 @@ class Span(NamedTuple):
         mixing: `basis = mixing @ selected_atoms`, so coefficients are `coordinates @ mixing`.
         coordinates: of the signal.
         residual: the signal's part outside the span.
+        lengths: the squared norms of the selected atoms.
     """
 
     basis: Float[Array, "sparsity m"]
     mixing: Float[Array, "sparsity sparsity"]
     coordinates: Float[Array, " sparsity"]
     residual: Float[Array, " m"]
+    lengths: Float[Array, " sparsity"]
 
 
 class Direction(NamedTuple):
-    """An atom split into its coordinates in a span and the rest, whose length is 1 / `factor`.
+    """An atom, split into a `mixture` of the selected ones and a rest of norm 1 / `factor`.
 
-    `coordinate` is that of the signal along the rest.
+    `coordinate` is that of the signal along the rest, and `length` the atom's squared norm.
     """
 
-    overlap: Float[Array, " sparsity"]
+    mixture: Float[Array, " sparsity"]
     rest: Float[Array, " m"]
     factor: Float[Array, ""]
     coordinate: Float[Array, ""]
+    length: Float[Array, ""]
 
 
 def empty_span(signal: Float[Array, " m"], sparsity: int) -> Span:
     """The span of no atoms."""
     basis = jnp.zeros((sparsity, len(signal)), signal.dtype)
     mixing = jnp.zeros((sparsity, sparsity), signal.dtype)
-    return Span(basis, mixing, mixing[0], signal)
+    return Span(basis, mixing, mixing[0], signal, mixing[0])
 
 
 def split_atom(span: Span, atom: Float[Array, " m"]) -> Direction:
@@ -55,23 +62,36 @@ def split_atom(span: Span, atom: Float[Array, " m"]) -> Direction:
     # One round of Gram-Schmidt loses orthogonality on similar atoms. Two do not.
     correction = matmul(span.basis, rest)
     rest -= matmul(correction, span.basis)
-    square = matmul(rest, rest)
-    independent = square > rounding(atom) * (square + matmul(overlap, overlap))
-    factor = jnp.where(independent, lax.rsqrt(square), 0)
-    return Direction(overlap + correction, rest, factor, matmul(rest, span.residual) * factor)
+    square, mixture = matmul(rest, rest), matmul(overlap + correction, span.mixing)
+    length = square + matmul(overlap, overlap)
+    # Every atom of the mixture adds its own rounding error to the rest.
+    noise = (_MARGIN * rounding(atom)) ** 2 * (length + matmul(mixture**2, span.lengths))
+    independent = square > noise + jnp.finfo(square.dtype).tiny
+    factor = jnp.where(independent, lax.rsqrt(jnp.where(independent, square, 1)), 0)
+    return Direction(mixture, rest, factor, matmul(rest, span.residual) * factor, length)
 
 
 def extend(span: Span, slot: Array, direction: Direction) -> Span:
     """Puts `direction` in the empty `slot`. With a `factor` of 0 nothing changes."""
     vector = direction.rest * direction.factor
-    here = jnp.arange(len(span.mixing)) == slot
-    mixture = jnp.where(here, 1, -matmul(direction.overlap, span.mixing)) * direction.factor
+    here = indices(len(span.mixing)) == slot
+    mixture = jnp.where(here, 1, -direction.mixture) * direction.factor
     return Span(
         set_slot(span.basis, slot, vector),
         set_slot(span.mixing, slot, mixture),
         jnp.where(here, direction.coordinate, span.coordinates),
         span.residual - direction.coordinate * vector,
+        jnp.where(here, direction.length, span.lengths),
     )
+
+
+def span_of(atoms: Float[Array, "sparsity m"], signal: Float[Array, " m"]) -> Span:
+    """The span of these atoms, in their order. One that adds nothing leaves its slot empty."""
+
+    def add(slot: Array, span: Span) -> Span:
+        return extend(span, slot, split_atom(span, atoms[slot]))
+
+    return repeat_exactly(len(atoms), add, empty_span(signal, len(atoms)), atoms[0] + signal)
 
 
 def set_slot(array: Array, slot: Array, value: Array) -> Array:

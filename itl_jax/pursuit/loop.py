@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul, norm
+from itl_jax._arithmetic import count_of, indices, matmul, norm
 from itl_jax._platform import on_cpu
 from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.control import any_row, choose, repeat
@@ -144,17 +144,17 @@ def greedy(
     def advance(state: _State, seen: Any, index: Array, direction: Direction) -> _State:
         grew = index >= 0
         span = extend(state.span, state.slot, direction)
-        fit = refit(span, state.memory, grew * (state.slot + 1))
+        fit = refit(span, state.memory, jnp.where(grew, state.slot + 1, 0))
         status = jnp.where(is_busy(state) & ~grew, Status.NO_USEFUL_ATOM, state.status)
         done = grew & fit.close_enough
-        later = jnp.arange(sparsity + 1) > state.slot
+        later = indices(sparsity + 1) > state.slot
         merits = state.merits
         if merits is not None and space.entries is not None:
             worth = merit(direction, state.target, space.entries, state.slot, space.n_atoms)
             merits = set_slot(merits, state.slot, jnp.where(grew, worth, 0))
         return state._replace(
             slot=state.slot + 1,
-            support=jnp.where(jnp.arange(sparsity) == state.slot, index, state.support),
+            support=jnp.where(indices(sparsity) == state.slot, index, state.support),
             span=span,
             target=fit.target,
             memory=fit.memory,
@@ -197,18 +197,19 @@ def plain_greedy(atoms: Atoms, row: Row, sparsity: int, selector: Selector) -> F
 
 def keep_first(count: Array, found: Found, span: Span, status: Status) -> tuple[Found, Span]:
     """As if the loop had stopped with `status` after `count` atoms, if it selected more."""
-    kept = jnp.arange(len(found.support)) < count
+    kept = indices(len(found.support)) < count
     coordinates = jnp.where(kept, span.coordinates, 0)
     span = Span(
         jnp.where(kept[:, None], span.basis, 0),
         jnp.where(kept[:, None], span.mixing, 0),
         coordinates,
         span.residual + matmul(span.coordinates - coordinates, span.basis),
+        span.lengths,
     )
     shorter = found._replace(
         support=jnp.where(kept, found.support, -1),
         values=coefficients(span),
-        status=jnp.where(count < jnp.sum(found.support >= 0), status, found.status),
+        status=jnp.where(count < count_of(found.support), status, found.status),
     )
     return shorter, span
 
@@ -238,4 +239,4 @@ def _attempt(space: Space, span: Span, scores: Array, busy: Array) -> tuple[Arra
 
 def _failed(index: Array, direction: Direction, n_atoms: int) -> Bool[Array, " atoms"]:
     """Marks the attempted atom if it lies in the span."""
-    return (jnp.arange(n_atoms) == index) & (direction.factor == 0)
+    return (indices(n_atoms) == index) & (direction.factor == 0)

@@ -122,7 +122,7 @@ def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
     rho = jnp.where(curvature > 0.02 * matmul(step, step), 1 / curvature, 0)
     image = matmul(inverse, change)
     other = rho * ((1 + rho * matmul(change, image)) / 2 * step - image)
-    return inverse + step[:, None] * other + other[:, None] * step
+    return inverse + jnp.outer(step, other) + jnp.outer(other, step)
 
 
 def weighted_fit(loss: Loss, row: Row, span: Span, error: Float[Array, " m"]) -> Fit:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from itl_jax._arithmetic import indices
 from itl_jax._platform import on_cpu
 from itl_jax.pursuit.control import repeat
 
@@ -24,7 +25,7 @@ def less_terms(
     """
     slots = len(factors)
     if not on_cpu():
-        return start - jnp.sum(jax.vmap(lambda j: factors[j] * row_at(j))(jnp.arange(slots)), 0)
+        return start - jnp.sum(jax.vmap(lambda j: factors[j] * row_at(j))(indices(slots)), 0)
     passes = max(-(-slots // _MOST_TERMS), 2)
     terms = -(-slots // passes)
     factors = jnp.pad(factors, [(0, passes * terms - slots)] + [(0, 0)] * (factors.ndim - 1))

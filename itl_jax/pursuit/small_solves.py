@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from itl_jax._arithmetic import indices
+
 
 def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """Inverts a positive semi-definite matrix by Gauss-Jordan sweeps.
 
     An unknown whose pivot is lost to rounding, such as a padding slot, gets a zero row and column.
     """
-    slots = jnp.arange(len(matrix))
+    slots = indices(len(matrix))
     floors = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
 
     def sweep(k: Array, table: Array) -> Array:
@@ -21,7 +23,7 @@ def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
         usable = row[k] > floors[k] + jnp.finfo(matrix.dtype).tiny
         reciprocal = jnp.where(usable, 1 / row[k], 0)
         row = jnp.where(here, -1, row)
-        return jnp.where(here | here[:, None], 0, table) - row[:, None] * (row * reciprocal)
+        return jnp.where(here[None] | here[:, None], 0, table) - jnp.outer(row, row * reciprocal)
 
     return -lax.fori_loop(0, len(matrix), sweep, matrix)
 
@@ -29,14 +31,14 @@ def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
 def invert(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """Inverts any square matrix, with row pivoting. An unknown without a pivot gets a zero row."""
     size = len(matrix)
-    slots = jnp.arange(size)
+    slots = indices(size)
 
     def eliminate(k: Array, table: Array) -> Array:
         best = jnp.argmax(jnp.where(slots >= k, jnp.abs(table[:, k]), -1))
         row = table[best]
         row = jnp.where(jnp.abs(row[k]) > jnp.finfo(matrix.dtype).tiny, row / row[k], 0)
-        table = jnp.where((slots == best)[:, None], table[k], table)
-        return jnp.where((slots == k)[:, None], row, table - table[:, k, None] * row)
+        table = jnp.where((slots == best.astype(slots.dtype))[:, None], table[k], table)
+        return jnp.where((slots == k)[:, None], row, table - jnp.outer(table[:, k], row))
 
     table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     return lax.fori_loop(0, size, eliminate, table)[:, size:]

@@ -38,7 +38,7 @@ def weighted_step(
     tiny = jnp.finfo(error.dtype).tiny
     first_pull = matmul(basis, gamma * error)
     if not on_cpu():
-        step = matmul(invert_positive(matmul(basis * gamma, basis.T)), first_pull)
+        step = matmul(invert_positive(matmul(basis * gamma[None], basis.T)), first_pull)
         return step, subtract_rows(error, step, basis)
     # Weights and errors may be so small that the squares of their products would underflow.
     unit = jnp.maximum(jnp.max(jnp.abs(first_pull)), tiny)

@@ -64,7 +64,8 @@ def restore(
     from itl_jax.restoration.rounds import restore_tile
 
     samples, axis = check_signal(signal, channel_axis)
-    masks = check_masks(signal, mask, samples.shape, axis)
+    masks = check_masks(samples, mask, samples.shape, axis)
+    samples = np.asarray(samples)
     n_axes = samples.ndim - (axis is not None)
     settings = SERIES if n_axes == 1 else IMAGE
     coder = check_coder(settings, n_axes, patch, dictionary)

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itl_jax._arguments import as_real
-from itl_jax.engine.inputs import check_boolean
+from itl_jax._conversion import as_mask, as_real, on_host
 from itl_jax.restoration.patches import check_sides, cosines
 from itl_jax.restoration.prediction import Coder, make_coder
 from itl_jax.restoration.settings import Settings
@@ -20,12 +19,12 @@ _MOST_PATCH_SAMPLES, _MOST_ATOMS = 4096, 64
 
 
 def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None]:
-    """The samples, and the channel axis counted from the front."""
+    """The samples, which may be a masked array, and the channel axis counted from the front."""
     if isinstance(signal, jax.core.Tracer):
         raise TypeError(
             "`signal` is traced, but `restore` runs on the host. Call it outside `jit`."
         )
-    samples = np.asarray(signal)
+    samples = on_host("signal", signal)
     if samples.dtype.kind not in "biu" and not jnp.issubdtype(samples.dtype, jnp.floating):
         raise TypeError(f"`signal` must hold real numbers, but its dtype is {samples.dtype}.")
     shape = samples.shape
@@ -56,8 +55,7 @@ def check_masks(
     hidden = np.broadcast_to(np.ma.getmask(signal), shape)
     if mask is None:
         return np.broadcast_to(True, shape), hidden
-    mask = np.asarray(mask)
-    check_boolean(mask)
+    mask = jax.device_get(as_mask(mask))
     if axis is not None and mask.shape == shape[:axis] + shape[axis + 1 :]:
         return np.broadcast_to(np.expand_dims(mask, axis), shape), hidden
     if mask.shape != shape:
@@ -71,7 +69,7 @@ def check_masks(
 def check_coder(settings: Settings, n_axes: int, patch: Any, dictionary: Any) -> Coder:
     """Without `patch`, a dictionary is for square patches."""
     if dictionary is not None:
-        dictionary = np.asarray(as_real("dictionary", dictionary), float)
+        dictionary = jax.device_get(as_real("dictionary", dictionary)).astype(float)
         if dictionary.ndim != 2 or not np.isfinite(dictionary).all() or not dictionary.any():
             raise ValueError(
                 "`dictionary` must be a finite matrix, not all 0, with one flattened patch in each "

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import as_real, check_count
+from itl_jax._arguments import check_bytes, check_count
+from itl_jax._conversion import as_real
+from itl_jax._sharding import on_whole_arrays
 
 Sides = int | Sequence[int]
 
@@ -57,6 +59,22 @@ def extract_patches(
             f"`patch` {sides} does not fit into a `signal` of shape {samples.shape}. "
             "Pass smaller sides, one for each axis."
         )
+    places = zip(samples.shape, sides, steps, strict=True)
+    numbers = math.prod(((length - side) // step + 1) * side for length, side, step in places)
+    check_bytes(
+        "With this `patch` and `stride`, the result",
+        numbers * samples.dtype.itemsize,
+        "Raise `stride`, or pass a part of the signal.",
+    )
+    return _extract(sides, steps, samples)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _extract(sides: tuple[int, ...], steps: tuple[int, ...], samples: Array) -> Array:
+    return on_whole_arrays(functools.partial(_cut, sides, steps), samples)
+
+
+def _cut(sides: tuple[int, ...], steps: tuple[int, ...], samples: Array) -> Array:
     for axis in reversed(range(len(sides))):
         starts = jnp.arange(0, samples.shape[axis] - sides[axis] + 1, steps[axis])
         samples = jnp.take(samples, starts[:, None] + jnp.arange(sides[axis])[None], axis=axis)
@@ -75,6 +93,8 @@ def check_sides(name: str, value: Any, n_axes: int) -> tuple[int, ...]:
 def cosines(sides: tuple[int, ...], redundancy: int) -> np.ndarray:
     """`dct_dictionary` in NumPy."""
     counts = [side * redundancy if side > 1 else 1 for side in sides]
+    planned = 8 * math.prod(sides) * math.prod(counts)
+    check_bytes("Cosines of this `shape` and `redundancy`", planned, "Code patches instead.")
     waves = [
         np.cos(np.pi / count * np.outer(np.arange(side) + 0.5, np.arange(count)))
         for side, count in zip(sides, counts, strict=True)

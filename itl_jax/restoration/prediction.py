@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from itl_jax._arithmetic import as_shares, matmul
 from itl_jax.pursuit.atoms import Atoms, gather, square_norms, sweep
-from itl_jax.pursuit.batching import map_blocks
+from itl_jax.pursuit.batching import map_blocks, row_bytes
 from itl_jax.pursuit.loop import greedy, signal_space
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import on_target
@@ -123,4 +123,4 @@ def _fit_patches(
         fit = level + matmul(found.values, gather(atoms, row, found.support))
         return fit, matmul(as_shares(weights), (samples - fit) ** 2), jnp.sum(found.support >= 0)
 
-    return map_blocks(one, (rows, weights), 4 * ((sparsity + 4) * m + 2 * len(unit)))
+    return map_blocks(one, (rows, weights), row_bytes(m, len(unit), sparsity, unit.dtype))

@@ -1,8 +1,12 @@
 """What the estimators share."""
 
+import contextlib
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.experimental
 import numpy as np
 from sklearn.base import BaseEstimator
 
@@ -38,10 +42,20 @@ def pad(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return np.pad(array, [(0, -array.shape[i] % steps[i] * (i in axes)) for i in range(array.ndim)])
 
 
+@contextlib.contextmanager
+def in_precision_of(X: np.ndarray) -> Iterator[None]:
+    """Lets float64 data be computed in float64, in this thread alone. A TPU cannot do that."""
+    if X.dtype != np.float64:
+        yield
+        return
+    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+    on_tpu = jax.default_backend() == "tpu"
+    with enable_x64(True), jax.default_device("cpu") if on_tpu else contextlib.nullcontext():
+        yield
+
+
 def if_valid(solution: Solution) -> Solution:
     """`solution`, unless a row of it is invalid."""
     if np.any(np.asarray(solution.status) == Status.INVALID_INPUT):
-        raise ValueError(
-            "The data is too large for float32. Rescale it, or switch on JAX's x64 mode."
-        )
+        raise ValueError("The data spans too many orders of magnitude. Rescale it, or clip it.")
     return solution

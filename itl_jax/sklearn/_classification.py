@@ -9,8 +9,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from itl_jax.classifier import Rule, classify
-from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, pad
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, in_precision_of, pad
 from itl_jax.solution import Solution
+from itl_jax.solvers.nok import inok_omp
+from itl_jax.solvers.omp import omp
 from itl_jax.solvers.robust import robust_omp
 
 _CHUNK = 1024
@@ -75,13 +77,17 @@ class SparseRepresentationClassifier(ClassifierMixin, Estimator):
         """The label of each row."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=FLOATS, reset=False)
-        atoms, labels = pad(self.dictionary_, (1,)), pad(self.labels_, (0,))
+        atoms, labels = self.dictionary_, self.labels_
+        # Any other solver may rely on the number of atoms, as `lomp` does.
+        if getattr(self.solver, "func", self.solver) in (omp, inok_omp, robust_omp):
+            atoms, labels = pad(atoms, (1,)), pad(labels, (0,))
         options = {} if self.shape is None else {"shape": self.shape}
         found = []
         for rows in np.array_split(X, -(-len(X) // _CHUNK)):
             signals = pad(rows, (0,))
-            solution = if_valid(self.solver(atoms, signals, self.n_nonzero_coefs_, **options))
-            winners = classify(atoms, labels, signals, solution, rule=self.rule, p=self.p)
+            with in_precision_of(atoms):
+                solution = if_valid(self.solver(atoms, signals, self.n_nonzero_coefs_, **options))
+                winners = classify(atoms, labels, signals, solution, rule=self.rule, p=self.p)
             found.append(np.asarray(winners)[: len(rows)])
         places = np.concatenate(found)
         return self.classes_[np.where(places < 0, np.bincount(self.labels_).argmax(), places)]

@@ -8,7 +8,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from itl_jax.engine.inputs import is_auto
-from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, pad
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, in_precision_of, pad
 from itl_jax.sklearn._leverage import bad_leverage_rows, far_rows
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
@@ -39,8 +39,8 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         sigma_scale: multiplies the width of the last fit.
 
     Attributes:
-        coef_: `(n_features,)`, or `(n_targets, n_features)`.
-        intercept_: a float, or `(n_targets,)`.
+        coef_: `(n_features,)`, or `(n_targets, n_features)` for several targets.
+        intercept_: a float, or `(n_targets,)` if `y` has columns and one is fitted.
         weights_: how far each training sample was trusted, in the shape of `y`.
         n_nonzero_coefs_: the limit that was used, or with `"auto"` the most that a target took.
         n_iter_: how many features were selected, for each target.
@@ -67,15 +67,18 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fits one model for each column of `y`."""
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
         (n, width), open_ended = X.shape, self.n_nonzero_coefs == "auto"
         asked: Any = None if open_ended else self.n_nonzero_coefs
         default = min(width, n // 2) if open_ended else min(width, n) // 10
         limit = checked_limit(asked, default, width, "features")
-        fits = [self._fit_target(X, target, limit) for target in np.float64(y).reshape(n, -1).T]
+        with in_precision_of(X):
+            fits = [self._fit_target(X, target, limit) for target in np.float64(y).reshape(n, -1).T]
         coef, intercept, weights = map(np.array, zip(*fits, strict=True))
-        self.coef_: np.ndarray = coef[0] if y.ndim == 1 else coef
+        self.coef_: np.ndarray = coef[0] if len(coef) == 1 else coef
         self.intercept_: Any = intercept[0] if y.ndim == 1 else intercept
+        if not self.fit_intercept:
+            self.intercept_ = 0.0
         self.weights_ = weights.T.reshape(y.shape)
         self.n_iter_ = np.count_nonzero(self.coef_, axis=-1)
         self.n_nonzero_coefs_ = int(np.max(self.n_iter_)) if open_ended else limit
@@ -101,11 +104,13 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
 
     def _fit_target(self, X: np.ndarray, y: np.ndarray, limit: int) -> _Fit:
         """Fits again without the rows that are far out in `X` and that the others contradict."""
-        fits, far = [self._fit_rows(X, y, np.ones(len(X), bool), limit)], far_rows(X)
+        fits, far = [self._fit_rows(X, y, np.ones(len(X), bool), limit)], far_rows(X.astype(float))
         if far.any():
             fits.append(self._fit_rows(X, y, ~far, limit))
         starts = [(fit.coef, fit.intercept) for fit in fits]
-        bad = bad_leverage_rows(X, y, starts, far, bool(self.fit_intercept), self.sigma_scale)
+        bad = bad_leverage_rows(
+            X.astype(float), y, starts, far, bool(self.fit_intercept), self.sigma_scale
+        )
         return self._fit_rows(X, y, ~bad, limit) if bad.any() else fits[0]
 
     def _fit_rows(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray, limit: int) -> _Fit:
@@ -124,14 +129,15 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         if self.fit_intercept:
             # A constant feature must vanish exactly, which its rounded mean would not ensure.
             used, level = X[rows], np.median(y[rows])
-            centre = np.where(np.ptp(used, axis=0) > 0, used.mean(axis=0), used[0])
+            centre = np.where(np.ptp(used, axis=0) > 0, used.mean(axis=0, dtype=float), used[0])
         # The last atom is the intercept's.
         atoms = np.column_stack([X - centre, np.full(n, float(self.fit_intercept))])
         atoms, signal = pad(atoms * rows[:, None], (0, 1)), pad(y - level, (0,))
 
         def solve(atoms: np.ndarray, tol: Any) -> Solution:
             options = {"mask": pad(rows, (0,)), "tol": tol, "sigma_scale": self.sigma_scale}
-            return if_valid(robust_omp(atoms, signal, limit + bool(self.fit_intercept), **options))
+            atoms, target = atoms.astype(X.dtype), signal.astype(X.dtype)
+            return if_valid(robust_omp(atoms, target, limit + bool(self.fit_intercept), **options))
 
         solution = solve(atoms, tol)
         support = np.asarray(solution.support)

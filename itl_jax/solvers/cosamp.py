@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax._arithmetic import matmul, rounding
+from itl_jax._arithmetic import count_of, indices, matmul, rounding
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms, gather
@@ -33,15 +33,17 @@ def _merge_and_prune(atoms: Atoms, row: Row, found: Found, correlations: Array) 
     correlations = set_scores(correlations, found.support, 0)
     ranked = set_scores(correlations, found.support, jnp.inf)
     scores, merged = lax.top_k(ranked, min(3 * sparsity, len(ranked)))
-    room = jnp.minimum(jnp.sum(found.support >= 0) + 2 * sparsity, row.n_observed())
-    merged = jnp.where((scores > 0) & (jnp.arange(len(merged)) < room), merged, -1)
+    room = jnp.minimum(count_of(found.support) + 2 * sparsity, jnp.int32(row.n_observed()))
+    merged = jnp.where((scores > 0) & (indices(len(merged)) < room), merged, -1)
 
     chosen = gather(atoms, row, merged)
     gram = matmul(chosen, chosen.T)
     values = matmul(invert_positive(gram), matmul(chosen, row.signal))
     sizes = jnp.abs(values) * jnp.sqrt(jnp.diagonal(gram))
     # Other atoms come last, and only fill places that copies in the merged set would leave empty.
-    priorities = set_scores(rounding(sizes) ** 2 * correlations, merged, sizes)
+    # So does a merged atom that is too like the others for the Gram matrix to tell them apart.
+    least = rounding(sizes) ** 2
+    priorities = set_scores(least * correlations, merged, sizes + least * jnp.max(sizes))
     return plain_greedy(atoms, row, sparsity, on_target(lambda _: priorities))
 
 

@@ -69,7 +69,8 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
         weigh_row, reweight_tol = functools.partial(weigh, row), row.params["reweight_tol"]
 
         def refit(span: Span, memory: None, size: Array) -> Fit:
-            shift = reweight(span, weigh_row, reweight_tol, (size > 0) * max_reweights).shift
+            budget = jnp.where(size > 0, max_reweights, 0)
+            shift = reweight(span, weigh_row, reweight_tol, budget).shift
             return weighted_fit(loss, row, span, error_at(span, shift))
 
         rule = normalized_correlation if select is None else functools.partial(_selector, select)

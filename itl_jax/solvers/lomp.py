@@ -6,14 +6,17 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax._arguments import as_real, check_count, check_positive, common_floats
+from itl_jax._arguments import check_bytes, check_count
 from itl_jax._arithmetic import matmul, norm, safe_norm
+from itl_jax._conversion import as_real, common_floats, explicitly_placed
+from itl_jax._sharding import on_whole_arrays
 from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.engine.inputs import check_parameter, check_problem
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
@@ -30,6 +33,7 @@ _BATCH = 128
 def _layers(network: Network, inputs: Float[Array, "*batch m"]) -> Float[Array, "*batch atoms"]:
     """From a unit signal to its code in unit atoms. Soft thresholds make it odd, as OMP is."""
     hidden, threshold = matmul(inputs, network["encoder"]), jnp.abs(network["threshold"])
+    threshold = jnp.broadcast_to(threshold, hidden.shape)
     return matmul(hidden - jnp.clip(hidden, -threshold, threshold), network["decoder"])
 
 
@@ -37,7 +41,7 @@ def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     tiny = jnp.finfo(row.signal.dtype).tiny
     sizes = jnp.abs(_layers(atoms.learnt, row.signal / (norm(row.signal) + tiny))) + tiny
     # The network names atoms even for a signal that none of them can fit.
-    sizes *= correlation_score(atoms, row)(row.signal).max() > 0
+    sizes = jnp.where(correlation_score(atoms, row)(row.signal).max() > 0, sizes, 0)
     return plain_greedy(atoms, row, sparsity, on_target(lambda _: sizes))
 
 
@@ -109,11 +113,14 @@ def train_lomp(
     dictionary, signals = common_floats(dictionary=dictionary, signals=signals)
     if signals.ndim != 2 or not len(signals):
         raise ValueError(f"`signals` must be a batch (n, m), but its shape is {signals.shape}.")
-    check_positive("learning_rate", learning_rate)
-    codes = omp(dictionary, signals, sparsity).coef * safe_norm(dictionary.T)
-    hidden = dictionary.shape[1] if hidden is None else check_count("hidden", hidden)
+    hidden = dictionary.shape[-1] if hidden is None else check_count("hidden", hidden)
+    check_bytes(
+        "A network with so many `hidden` units", 4 * hidden * sum(dictionary.shape), "Use fewer."
+    )
+    steps = explicitly_placed(np.asarray(check_count("steps", steps, minimum=0), np.int32))
+    rate = check_parameter("learning_rate", learning_rate, signals.dtype)
     return _train(
-        key, signals, codes, learning_rate, check_count("steps", steps, minimum=0), hidden
+        hidden, key, dictionary, signals, omp(dictionary, signals, sparsity).coef, rate, steps
     )
 
 
@@ -141,17 +148,30 @@ def _start(key: Array, linear: Float[Array, "inputs atoms"], hidden: int) -> Net
     return {"encoder": encoder, "threshold": threshold, "decoder": decoder}
 
 
-@partial(jax.jit, static_argnames="hidden")
-def _train(
-    key: Array, signals: Array, codes: Array, rate: float, steps: int, hidden: int
+@partial(jax.jit, static_argnums=0)
+def _train(hidden: int, *arrays: Array) -> Network:
+    return on_whole_arrays(partial(_fit_network, hidden), *arrays)
+
+
+def _fit_network(
+    hidden: int,
+    key: Array,
+    dictionary: Array,
+    signals: Array,
+    coef: Array,
+    rate: Array,
+    steps: Array,
 ) -> Network:
+    codes = coef * safe_norm(dictionary.T)[None]
     sizes = safe_norm(signals)[:, None]
     usable = (sizes > 0) & jnp.isfinite(codes).all(axis=1, keepdims=True)
     inputs, targets = (jnp.where(usable, x / sizes, 0) for x in (signals, codes))
     # Whitening, folded into the encoder at the end, lets Adam learn from signals that look alike.
     spreads, directions = _principal_axes(inputs)
     squares = spreads**2 / len(inputs)
-    whiten = directions.T * lax.rsqrt(len(squares) * (squares + 0.01 * squares.mean()) + 1e-30)
+    whiten = (
+        directions.T * lax.rsqrt(len(squares) * (squares + 0.01 * squares.mean()) + 1e-30)[None]
+    )
     inputs = matmul(inputs, whiten)
     keys = jax.random.split(key)
     # On whitened inputs, this product is the ridge regression of the codes on the signals.
@@ -161,8 +181,9 @@ def _train(
     def step(count: Array, state: tuple[Network, Any]) -> tuple[Network, Any]:
         rows = jax.random.randint(jax.random.fold_in(keys[1], count), (_BATCH,), 0, len(inputs))
         gradient = jax.grad(lambda net: jnp.sum((_layers(net, inputs[rows]) - targets[rows]) ** 2))
-        update, moments = optax.scale_by_adam().update(gradient(state[0]), state[1])
-        length = (rate * (1 - count / steps)).astype(inputs.dtype)
+        with jax.numpy_dtype_promotion("standard"):  # optax needs it.
+            update, moments = optax.scale_by_adam().update(gradient(state[0]), state[1])
+        length = rate * (1 - count.astype(rate.dtype) / steps.astype(rate.dtype))
         return jax.tree.map(lambda x, change: x - length * change, state[0], update), moments
 
     network, _ = lax.fori_loop(0, steps, step, (network, optax.scale_by_adam().init(network)))

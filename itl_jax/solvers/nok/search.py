@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from itl_jax._arithmetic import count_of
 from itl_jax.measures import half_square, nok_shape
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.batching import in_groups
@@ -38,7 +39,7 @@ def _regime(row: Row, span: Span, size: Array) -> tuple[Array, Array]:
     """
     wide = kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)
     mild = wide & (row.params["p"] >= 1.4) & (row.params["p"] <= 2.5)
-    return mild & (row.n_observed() >= 16 * size), mild
+    return mild & (row.n_observed() >= 16 * size.astype(span.residual.dtype)), mild
 
 
 def _refit(
@@ -54,8 +55,11 @@ def _refit(
     budget = jnp.where(needed, max_reweights, 0)
     steady, mild = _regime(row, span, size)
     shortcut = steady & (max_reweights >= 30)
-    fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, shortcut * budget, guess)
-    slow = reweight(span, weigh, tol, ~fast.converged * budget, jnp.where(mild, ROUGH, EXACT))
+    fast, inverse = quasi_newton(
+        span, weigh, row.n_observed(), tol, jnp.where(shortcut, budget, 0), guess
+    )
+    rest = jnp.where(fast.converged, 0, budget)
+    slow = reweight(span, weigh, tol, rest, jnp.where(mild, ROUGH, EXACT))
     shift = jnp.where(fast.converged, fast.shift, slow.shift)
     error = error_at(span, shift)
     return weighted_fit(NOK_LOSS, row, span, error)._replace(memory=(shift, inverse))
@@ -86,7 +90,7 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
             refit,
             guess,
         )
-        size = jnp.sum(found.support >= 0)
+        size = count_of(found.support)
         values, converged = in_groups(functools.partial(_last_fit, max_reweights), row, span, size)
         return found._replace(values=values, converged=converged)
 

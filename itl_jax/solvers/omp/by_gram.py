@@ -10,7 +10,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import lax
 
-from itl_jax._arithmetic import matmul, norm, rounding
+from itl_jax._arithmetic import count_of, matmul, norm, rounding
 from itl_jax.pursuit.atoms import Atoms, error_of, gather_loosely, sweep
 from itl_jax.pursuit.batching import on_block
 from itl_jax.pursuit.control import any_row, choose
@@ -46,10 +46,10 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
     norms = jnp.sqrt(left + matmul((coordinates + correction) ** 2, later))
 
     count, met = (
-        jnp.sum(support >= 0),
+        count_of(support),
         norms <= jnp.maximum(tol * size, exact_level(size, values)),
     )
-    stopped_right = jnp.sum(~met) == jnp.where(met[-1], count, count + 1)
+    stopped_right = jnp.sum(~met, dtype=count.dtype) == jnp.where(met[-1], count, count + 1)
     well_conditioned = jnp.max(jnp.abs(mixing)) ** 2 * rounding(size) < 1e-2
     sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
     status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import rounding
+from itl_jax._arithmetic import indices, rounding
 from itl_jax._platform import on_cpu
 from itl_jax.pursuit.atoms import pick
 from itl_jax.pursuit.control import repeat
@@ -49,13 +49,16 @@ def gram_steps(
         index, best = jax.vmap(_largest_size)(state.correlations)
         busy = state.busy & (best > rounding(size) * size)
         products = pick(gram, (index[None], state.support))
-        overlap = less_terms(zeros, -products, lambda j: get_slot(state.transposed, j), slot)
+        overlap = less_terms(
+            zeros, -products[:, None], lambda j: get_slot(state.transposed, j), slot
+        )
         # The floor keeps a doubtful row finite until the caller's check finds it.
         square = jnp.maximum(1 - jnp.sum(overlap**2, axis=0), rounding(size))
         factor = jnp.where(busy, lax.rsqrt(square), 0)
-        here = zeros + (jnp.arange(sparsity)[:, None] == slot).astype(size.dtype)
+        here = zeros + (indices(sparsity)[:, None] == slot).astype(size.dtype)
         mixture = (
-            less_terms(here, overlap, lambda j: get_slot(state.mixing, j), slot) * factor[None]
+            less_terms(here, overlap[:, None], lambda j: get_slot(state.mixing, j), slot)
+            * factor[None]
         )
         coordinate = jax.vmap(pick)(state.correlations, index) * factor
         support = set_slot(state.support, slot, jnp.where(busy, index, -1))

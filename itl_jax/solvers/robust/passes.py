@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import as_shares, matmul, norm
+from itl_jax._arithmetic import as_shares, count_of, indices, matmul, norm
 from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.control import choose, repeat_exactly, repeat_up_to
 from itl_jax.pursuit.least_squares import Span, empty_span, is_exact
@@ -158,7 +158,7 @@ def _one_fit(
     basis = matmul(weighted.mixing, chosen)
     # A direction that the trusted entries barely see would swing wildly on the others.
     swings = jnp.sum(basis**2, axis=1) * jnp.sum(gain**2) > _SWING * row.n_observed()
-    count = jnp.sum(jnp.cumsum(swings) == 0)
+    count = jnp.sum(jnp.cumsum(swings) == 0, dtype=jnp.int32)
     found, weighted = keep_first(count, found, weighted, Status.NO_USEFUL_ATOM)
     chosen, basis = (jnp.where(found.support[:, None] >= 0, x, 0) for x in (chosen, basis))
     span = weighted._replace(basis=basis, residual=row.signal - matmul(weighted.coordinates, basis))
@@ -207,7 +207,7 @@ def _descend(span: Span, weights: Array, squares: Array) -> Span:
 
 def _late_gain(found: Found, weighted: Span) -> Array:
     """The mean drop in squared error over the last eighth of the selected atoms."""
-    count, slots = jnp.sum(found.support >= 0), jnp.arange(len(found.support))
+    count, slots = count_of(found.support), indices(len(found.support))
     late = (slots < count) & (slots >= count * 7 // 8)
     return matmul(as_shares(late.astype(weighted.coordinates.dtype)), weighted.coordinates**2)
 

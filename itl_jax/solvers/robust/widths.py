@@ -57,7 +57,7 @@ def choose_kernel(
     """The kernel of `fit`'s kind for its errors. With `adapt`, they choose the entry's factor."""
     wide = fit.kind <= Kind.WIDE
     # Where most of a signal is 0, as word counts are, every fit matches most of it.
-    shares = as_shares(jnp.where(wide, row.signal != 0, fit.relevance))
+    shares = as_shares(jnp.where(wide, jnp.sign(jnp.abs(row.signal)), fit.relevance))
     size = jnp.sqrt(jnp.sum((row.signal - fit.error) ** 2) / row.n_observed())
     floor = 8 * rounding(size) * jnp.maximum(size, 1e-3)
     most = jnp.where(scarce(row, sparsity), 0.5, _MOST_SHARE)

@@ -2,9 +2,10 @@
 
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax._arguments import check_count
+from itl_jax._arguments import check_bytes, check_count
 from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.engine.inputs import Problem, check_problem, check_sparsity
+from itl_jax.pursuit.batching import row_bytes
 from itl_jax.solution import Solution
 from itl_jax.solvers.tree.best_first import best_first
 from itl_jax.solvers.tree.breadth_first import breadth_first
@@ -40,13 +41,16 @@ def astar_omp(
     References:
         Karahanoglu and Erdogan, 2012.
     """
-    method = best_first(
-        check_count("initial_paths", initial_paths),
-        check_count("branches", branches),
-        check_count("max_paths", max_paths),
-        check_count("max_expansions", max_expansions),
-    )
     problem = check_problem(dictionary, signal, mask)
+    (m, n_atoms), slots = problem.dictionary.shape, _slots(problem, sparsity)
+    initial_paths = min(check_count("initial_paths", initial_paths), n_atoms)
+    branches = min(check_count("branches", branches), n_atoms)
+    expansions = check_count("max_expansions", max_expansions)
+    paths = min(check_count("max_paths", max_paths), initial_paths + expansions * branches)
+    children = max(branches, min(initial_paths, paths))
+    numbers = 2 * (paths + children) * (slots + 2) ** 2 + children * m + expansions * branches
+    spans = 1 + _spans(problem, slots, numbers, "`max_paths`, `branches` and `max_expansions`")
+    method = best_first(initial_paths, branches, paths, expansions, spans)
     return solve(method, problem, sparsity, tol=tol, alpha=alpha)
 
 
@@ -72,6 +76,24 @@ def mmp(
     References:
         Kwon, Wang and Shim, 2014.
     """
-    method = breadth_first(check_count("branches", branches), check_count("max_paths", max_paths))
     problem = check_problem(dictionary, signal, mask)
-    return solve(method, problem, sparsity, tol=tol)
+    (m, n_atoms), slots = problem.dictionary.shape, _slots(problem, sparsity)
+    branches = min(check_count("branches", branches), n_atoms)
+    paths = min(check_count("max_paths", max_paths), branches**slots)
+    numbers = paths * ((slots + branches + 4) * m + 2 * n_atoms + 2 * branches * (slots + 2) ** 2)
+    spans = _spans(problem, slots, numbers, "`max_paths` and `branches`")
+    return solve(breadth_first(branches, paths, spans), problem, sparsity, tol=tol)
+
+
+def _slots(problem: Problem, sparsity: int) -> int:
+    m, n_atoms = problem.dictionary.shape
+    return min(check_sparsity(sparsity, n_atoms), m)
+
+
+def _spans(problem: Problem, slots: int, numbers: int, names: str) -> int:
+    """How many greedy loops take as much memory as a search that holds so many `numbers`."""
+    (m, n_atoms), dtype = problem.dictionary.shape, problem.signal.dtype
+    # XLA holds about two copies of a loop's state.
+    planned = 2 * numbers * dtype.itemsize
+    check_bytes(f"With these {names}, one signal", planned, "Lower them or `sparsity`.")
+    return -(-planned // (2 * row_bytes(m, n_atoms, slots, dtype)))

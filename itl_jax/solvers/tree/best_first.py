@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
+from itl_jax._arithmetic import indices
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.control import any_row, choose, repeat
 from itl_jax.pursuit.gram import add_gram
@@ -26,7 +27,9 @@ class _State(NamedTuple):
 
 
 @functools.cache
-def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions: int) -> Method:
+def best_first(
+    initial_paths: int, branches: int, max_paths: int, max_expansions: int, spans: int
+) -> Method:
     """`astar_omp` with these counts."""
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
@@ -46,13 +49,13 @@ def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions
 
         def step(state: _State) -> _State:
             count, pool, seen, answer, done = state
-            place = jnp.argmin(costs(pool))
+            place = jnp.argmin(costs(pool)).astype(jnp.int32)
             best = take(pool, place)
             children, complete = expand(best, branches)
             barren = jnp.isinf(children.norm).all()
-            children = without(children, (children.key[:, None] == seen).any(axis=1))
+            children = without(children, (children.key[:, None] == seen[None]).any(axis=1))
             seen = lax.dynamic_update_slice(seen, children.key, (count * branches,))
-            pool = admit(without(pool, jnp.arange(max_paths) == place), children)
+            pool = admit(without(pool, indices(max_paths) == place), children)
             # A finished row searches on with its block, but keeps its answer.
             finished = done | complete | barren | jnp.isinf(pool.norm).all()
             return _State(count + 1, pool, seen, choose(done, answer, best), finished)
@@ -62,7 +65,7 @@ def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions
 
         root = root_path(row, sparsity)
         first, _ = expand(root, min(initial_paths, max_paths))
-        places = jnp.arange(max_paths)
+        places = indices(max_paths)
         pool = without(take(first, places % len(first.norm)), places >= len(first.norm))
         seen = jnp.zeros(max_expansions * branches, jnp.uint32)
         start = _State(jnp.int32(0), pool, seen, root, jnp.isinf(first.norm).all())
@@ -75,6 +78,6 @@ def best_first(initial_paths: int, branches: int, max_paths: int, max_expansions
         search,
         SQUARED_LOSS,
         functools.partial(add_gram, paths=initial_paths * branches),
-        spans=2,
+        spans=spans,
         stepwise=False,
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32
 
+from itl_jax._arithmetic import indices
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.control import choose, repeat
 from itl_jax.pursuit.gram import add_gram
@@ -16,6 +17,9 @@ from itl_jax.pursuit.method import Found, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
 
+# Up to so many, comparing all pairs is faster than sorting.
+_FEW_PATHS = 256
+
 
 class _State(NamedTuple):
     level: Int32[Array, ""]
@@ -23,8 +27,18 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
+def _repeats(paths: Path) -> Bool[Array, " paths"]:
+    """Marks the paths that hold the same atoms as an earlier one."""
+    if len(paths.key) <= _FEW_PATHS:
+        same = (paths.key[:, None] == paths.key[None]) & jnp.isfinite(paths.norm)[None]
+        return jnp.tril(same, -1).any(axis=1)
+    order = jnp.lexsort((jnp.isinf(paths.norm).astype(paths.key.dtype), paths.key))
+    keys = paths.key[order]
+    return jnp.zeros(len(keys), bool).at[order[1:]].set(keys[1:] == keys[:-1])
+
+
 @functools.cache
-def breadth_first(branches: int, max_paths: int) -> Method:
+def breadth_first(branches: int, max_paths: int, spans: int) -> Method:
     """`mmp` with these counts."""
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
@@ -33,14 +47,13 @@ def breadth_first(branches: int, max_paths: int) -> Method:
         def step(state: _State) -> _State:
             children, complete = jax.vmap(expand)(state.paths)
             children = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), children)
-            same = (children.key[:, None] == children.key) & jnp.isfinite(children.norm)
-            children = without(children, jnp.tril(same, -1).any(axis=1))
+            children = without(children, _repeats(children))
             best = take(children, lax.top_k(-children.norm, max_paths)[1])
             done = complete[0] | jnp.isinf(best.norm[0])
             return _State(state.level + 1, choose(done, state.paths, best), done)
 
         copies = jax.tree.map(lambda x: jnp.repeat(x[None], max_paths, 0), root_path(row, sparsity))
-        start = _State(jnp.int32(0), without(copies, jnp.arange(max_paths) > 0), jnp.bool(False))
+        start = _State(jnp.int32(0), without(copies, indices(max_paths) > 0), jnp.bool(False))
         end = repeat(lambda s: ~s.done & (s.level < sparsity), step, start, row.signal)
         return follow(atoms, row, take(end.paths, 0))
 
@@ -48,6 +61,6 @@ def breadth_first(branches: int, max_paths: int) -> Method:
         search,
         SQUARED_LOSS,
         functools.partial(add_gram, paths=max_paths),
-        spans=max_paths,
+        spans=spans,
         stepwise=False,
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from itl_jax._arithmetic import matmul, norm, rounding, subtract_rows
+from itl_jax._arithmetic import count_of, indices, matmul, norm, rounding, subtract_rows
 from itl_jax.pursuit.atoms import Atoms, gather, sweep
 from itl_jax.pursuit.control import any_row
 from itl_jax.pursuit.least_squares import Span, exact_level
@@ -111,7 +111,7 @@ def _best_few(scores: Array, support: Array, count: int) -> Int32[Array, " count
 
     def next_best(scores: Array, _: None) -> tuple[Array, Array]:
         index, best = best_index(scores)
-        others = jnp.where(jnp.arange(len(scores)) == index, 0, scores)
+        others = jnp.where(indices(len(scores)) == index, 0, scores)
         return others, jnp.where(best > 0, index, -1)
 
     return lax.scan(next_best, set_scores(scores, support, 0), length=count)[1]
@@ -125,7 +125,7 @@ def _child(
     with_itself: Array,
     with_residual: Array,
 ) -> Path:
-    here = jnp.arange(len(path.support)) == jnp.sum(path.support >= 0)
+    here = indices(len(path.support)) == count_of(path.support)
     overlap = matmul(path.mixing, with_support)
     square = with_itself - matmul(overlap, overlap)
     useful = jnp.isfinite(path.norm) & (square > 4 * rounding(left) * with_itself)
