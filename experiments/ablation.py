@@ -14,8 +14,7 @@ from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line, grid
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.selection import largest_gain
-from itl_jax.solvers.robust.passes import Recipe
+from itl_jax.solvers.robust.passes import Recipe, selection
 from itl_jax.solvers.robust.schedule import SCHEDULE, Kind, Then
 from itl_jax.solvers.robust.search import robust_method
 from itl_jax.solvers.robust.widths import choose_kernel
@@ -45,7 +44,7 @@ VARIANTS = {
     "no short passes": Recipe(tuple(step for step in SCHEDULE if step.share == 1)),
     "no refits": Recipe(tuple(step._replace(refits=0) for step in SCHEDULE)),
     "OMP's selection rule": Recipe(
-        selection=lambda atoms, gain, _: largest_gain(atoms, gain, True)
+        selection=lambda atoms, row, gain, _: selection(atoms, row, gain, True)
     ),
     "no floor from the atoms' gain": with_kernel(
         lambda sparsity, fit, *rest: (sparsity, fit._replace(late_gain=0 * fit.late_gain), *rest)

@@ -116,6 +116,8 @@ def race(
         sweeps = sum(math.ceil(step.share * sparsity) + 1 for step in SCHEDULE)
         add_ours("its sweeps at peak", lambda a, b: jax.numpy.matmul(b, a, precision="highest"))
         counts["its sweeps at peak"] = len(signals) / sweeps
+    elif solver is itl.ols:
+        add_ours("our omp", partial(itl.omp, sparsity=sparsity))
     elif ourselves:
         add_ours("our vmap", jax.vmap(solve, (None, 0)))
     if solver is itl.inok_omp and ourselves:
@@ -198,6 +200,7 @@ def races(run: Run, jobs: dict[str, Job], step: int) -> Iterator[dict[str, Any]]
         yield from label(itl.omp, name, job, results)
         if run.size == "tiny":
             return
+        yield from label(itl.ols, name, job, race(itl.ols, job, spams, rounds))
     for name, job in (random_job(size, step) for size in OMP_SIZES if spams):
         yield from label(itl.omp, name, job, race(itl.omp, job, spams, rounds, ourselves=False))
     name, job = random_job(TALL_SIZE, step)

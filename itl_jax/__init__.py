@@ -8,6 +8,7 @@ from itl_jax.correlation import itl_correlation
 from itl_jax.encoding import encode
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
+from itl_jax.path import coefficient_path
 from itl_jax.restoration import Restoration, restore
 from itl_jax.restoration.patches import dct_dictionary, extract_patches
 from itl_jax.solution import Solution, Status
@@ -16,7 +17,7 @@ from itl_jax.solvers.custom import custom_omp
 from itl_jax.solvers.gomp import gomp
 from itl_jax.solvers.lomp import lomp, train_lomp
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
-from itl_jax.solvers.omp import omp
+from itl_jax.solvers.omp import ols, omp
 from itl_jax.solvers.robust import robust_omp
 from itl_jax.solvers.tree import astar_omp, mmp
 from itl_jax.tuning import tune
@@ -32,6 +33,7 @@ __all__ = [
     "classification_loss",
     "classify",
     "cmp",
+    "coefficient_path",
     "correntropy",
     "cosamp",
     "custom_omp",
@@ -50,6 +52,7 @@ __all__ = [
     "mmp",
     "nok_loss",
     "nok_weights",
+    "ols",
     "omp",
     "recovery_loss",
     "restore",

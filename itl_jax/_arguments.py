@@ -58,7 +58,7 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
 
 
 def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
-    """Raises `ValueError` unless `dictionary` is `(m, N)` and `signal` is `(m,)` or `(n, m)`."""
+    """Raises `ValueError` unless `dictionary` is `(m, N)` and `signal` is `(..., m)`."""
     if dictionary.ndim != 2 or dictionary.size == 0:
         hint = " For images, pass `images.reshape(len(images), -1).T`." * (dictionary.ndim > 2)
         raise ValueError(
@@ -66,7 +66,7 @@ def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
             f"but its shape is {dictionary.shape}.{hint}"
         )
     m, n_atoms = dictionary.shape
-    if signal.ndim in (1, 2) and signal.shape[-1] == m:
+    if signal.shape[-1:] == (m,):
         return
     fixes = []
     if signal.ndim == 2 and signal.shape[0] == m:
@@ -79,6 +79,6 @@ def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
     if not fixes and m in (math.prod(signal.shape), math.prod(signal.shape[1:])):
         hint = f" Flatten images with `.reshape(-1, {m})`."
     raise ValueError(
-        f"`signal` must have shape ({m},) or (n, {m}) to match a `dictionary` of shape "
+        f"`signal` must have shape ({m},) or (..., {m}) to match a `dictionary` of shape "
         f"{dictionary.shape}, but its shape is {signal.shape}.{hint}"
     )

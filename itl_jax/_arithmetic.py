@@ -1,6 +1,8 @@
 """Arithmetic that is accurate on any device and safe at any scale."""
 
+import contextlib
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +16,47 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def mixed_products(data: Array) -> contextlib.AbstractContextManager[Any]:
+    """Lets real weights multiply complex `data`, which strict dtype promotion would refuse."""
+    is_complex = jnp.iscomplexobj(data)
+    return jax.numpy_dtype_promotion("standard") if is_complex else contextlib.nullcontext()
+
+
+def squares(x: Array) -> Array:
+    """|x|²."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def real_size(x: Array) -> Array:
+    """A real array with the squares of `x`, for formulas that do not depend on the sign."""
+    return jnp.abs(x) if jnp.iscomplexobj(x) else x
+
+
+def project(rows: Array, x: Array) -> Array:
+    """The inner products of `rows`, conjugated, with the vector `x`."""
+    return matmul(rows, x.conj()).conj()
+
+
+def dot(a: Array, b: Array) -> Float[Array, ""]:
+    """The real inner product of two vectors."""
+    return matmul(a.conj(), b).real
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root where `x` is positive, and elsewhere 0 with a derivative of 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
 def safe_norm(x: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
     """The Euclidean norm over the last axis, with no overflow or underflow in the squares.
 
     Its derivatives at a zero vector are zero.
     """
+    x = real_size(x)
     scale = constant_scale(jnp.max(jnp.abs(x), axis=-1, initial=0))
-    squares = jnp.sum(jnp.square(x * (1 / scale)[..., None]), axis=-1)
-    zero = squares == 0
-    return jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares)))
+    total = jnp.sum(jnp.square(x * (1 / scale)[..., None]), axis=-1)
+    zero = total == 0
+    return jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, total)))
 
 
 def safe_divide(x: Float[Array, "..."], y: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -49,7 +83,7 @@ def subtract_rows(
 
 def norm(x: Float[Array, " k"]) -> Float[Array, ""]:
     """The Euclidean norm of a vector of moderate size, where no derivative is needed."""
-    return jnp.sqrt(matmul(x, x))
+    return jnp.sqrt(dot(x, x))
 
 
 def rounding(x: Array) -> float:

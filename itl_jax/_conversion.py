@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -59,22 +59,36 @@ def as_real(name: str, value: Any) -> Float[Array, "..."]:
     return _cast(array, float_dtype(name, array))
 
 
-def float_dtype(name: str, array: Any) -> Any:
-    """The dtype that `as_real` gives `array`."""
-    if jnp.issubdtype(array.dtype, jnp.floating):
+def as_numbers(name: str, value: Any) -> Inexact[Array, "..."]:
+    """`as_real`, except that complex numbers stay complex."""
+    array = as_plain(name, value)
+    return _cast(array, float_dtype(name, array, complex_too=True))
+
+
+def float_dtype(name: str, array: Any, *, complex_too: bool = False) -> Any:
+    """The dtype that `as_real` or `as_numbers` gives `array`."""
+    dtype: Any
+    if complex_too and array.dtype.kind == "c":
+        dtype = np.complex64 if array.dtype.itemsize <= 8 else np.complex128
+    elif jnp.issubdtype(array.dtype, jnp.floating):
         dtype = np.float32 if array.dtype.itemsize <= 4 else np.float64
     elif jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
         dtype = np.float64
     else:
-        raise TypeError(f"`{name}` must hold real numbers, but its dtype is {array.dtype}.")
+        wanted = "numbers" if complex_too else "real numbers"
+        raise TypeError(f"`{name}` must hold {wanted}, but its dtype is {array.dtype}.")
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
 def common_floats(**arrays: Any) -> tuple[Float[Array, "..."], ...]:
     """Applies `as_real` to each argument and returns them, in order, in the widest dtype."""
-    converted = [as_real(name, value) for name, value in arrays.items()]
-    dtype = max((array.dtype for array in converted), key=lambda dtype: dtype.itemsize)
-    return tuple(_cast(array, dtype) for array in converted)
+    return in_one_dtype(*(as_real(name, value) for name, value in arrays.items()))
+
+
+def in_one_dtype(*arrays: Array) -> tuple[Array, ...]:
+    """Real or complex floats in the dtype that holds them all."""
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return tuple(_cast(array, dtype) for array in arrays)
 
 
 def as_mask(mask: Any) -> Any:

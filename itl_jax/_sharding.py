@@ -1,5 +1,6 @@
 """Arrays that are sharded along explicit mesh axes. Automatic axes are left to the compiler."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,24 @@ def shard_by_shard(
         if not any(specs[1]):
             return function(*placed)
         return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[1])(*placed)
+
+
+def row_by_row(
+    function: Callable[[Any, Any], Any], shared: PyTree, rows: PyTree, axes: int
+) -> PyTree:
+    """`shard_by_shard` for a `function` that wants exactly one batch axis."""
+    return shard_by_shard(as_one_axis(function, axes), shared, rows, axes)
+
+
+def as_one_axis(function: Callable[[Any, Any], Any], axes: int) -> Callable[[Any, Any], Any]:
+    """`function(shared, rows)` for rows along the first `axes` axes, of which there may be none."""
+
+    def flattened(shared: PyTree, rows: PyTree) -> PyTree:
+        batch = jax.tree.leaves(rows)[0].shape[:axes]
+        flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[axes:]), rows)
+        return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), function(shared, flat))
+
+    return flattened
 
 
 def with_automatic_axes(function: Callable[..., Any], *arguments: PyTree) -> PyTree:

@@ -11,10 +11,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from itl_jax._arguments import check_bytes, check_count
-from itl_jax._arithmetic import indices, matmul, nan_unless, safe_norm
+from itl_jax._arithmetic import (
+    indices,
+    matmul,
+    mixed_products,
+    nan_unless,
+    real_size,
+    safe_norm,
+    safe_sqrt,
+)
 from itl_jax._conversion import as_plain, is_traced
-from itl_jax._sharding import shard_by_shard, with_automatic_axes
-from itl_jax.engine.inputs import check_parameter, check_problem
+from itl_jax._sharding import row_by_row, with_automatic_axes
+from itl_jax.engine.inputs import check_parameter, check_solved
 from itl_jax.engine.units import unit_atoms, unit_row
 from itl_jax.measures import half_square, nok_rho
 from itl_jax.pursuit.atoms import gather
@@ -42,7 +50,7 @@ def classify(
     Args:
         dictionary: `(m, N)`, as given to the solver.
         labels: one non-negative integer for each atom, not necessarily consecutive.
-        signal: `(m,)` or `(n, m)`, as given to the solver.
+        signal: `(..., m)`, as given to the solver.
         solution: what the solver returned. Its mask applies here too.
         rule: how to measure the error e that a class leaves. `"weighted"` is ‖√w·e‖ under the
             solution's weights, `"l2"` is ‖e‖, and `"nok"` is the NOK loss (Algorithm 3).
@@ -120,25 +128,9 @@ def _checked(
 ) -> tuple[Array, Array, Array, Solution, Any]:
     if rule not in get_args(Rule):
         raise ValueError(f"`rule` must be one of {get_args(Rule)}, but it is {rule!r}.")
-    if not isinstance(solution, Solution):
-        raise TypeError(f"`solution` must be what a solver returned, not {type(solution)}.")
-    missing = [
-        name
-        for name in solution.dropped
-        if name == "mask" or (name, rule) == ("weights", "weighted")
-    ]
-    if missing:
-        raise ValueError(
-            f"`solution` lacks what the rule {rule!r} needs. Call `encode` with `keep={missing}`."
-        )
-    dictionary, signal, _ = check_problem(dictionary, signal, None)
+    needed = ["mask", "weights"] if rule == "weighted" else ["mask"]
+    dictionary, signal = check_solved(dictionary, signal, solution, needed, f"the rule {rule!r}")
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
-    if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], len(labels)):
-        raise ValueError(
-            f"`solution` is for a batch of shape {solution.status.shape} and {solution.n_atoms} "
-            f"atoms, but `signal` has shape {signal.shape} and `dictionary` {len(labels)} atoms. "
-            "Pass the arrays that the solver got."
-        )
     return dictionary, labels, signal, solution, check_parameter("p", p, signal.dtype)
 
 
@@ -176,19 +168,15 @@ def _on_batch(
     solution: Solution,
     p: Array,
 ) -> Any:
-    if signal.ndim == 1:
-        signals, solutions = jax.tree.map(lambda x: x[None], (signal, solution))
-        batch = _on_batch(function, dictionary, labels, signals, solutions, p)
-        return jax.tree.map(lambda x: x[0], batch)
-    rows = Row(signal, solution.mask, {"p": jnp.broadcast_to(p, len(signal))})
-    return shard_by_shard(function, (dictionary, labels), (rows, solution))
+    rows = Row(signal, solution.mask, {"p": jnp.broadcast_to(p, signal.shape[:-1])})
+    return row_by_row(function, (dictionary, labels), (rows, solution), signal.ndim - 1)
 
 
 def _slot_costs(
     rule: Rule, shared: tuple[Array, Array], batch: tuple[Row, Solution]
 ) -> tuple[Array, Array]:
     """The class that owns each slot of the support, and its cost, after a slot for no class."""
-    (atoms, sound), labels = unit_atoms(shared[0]), shared[1]
+    dictionary, labels = shared
 
     @jax.checkpoint
     def one(item: tuple[Row, Solution]) -> tuple[Array, Array]:
@@ -197,7 +185,7 @@ def _slot_costs(
         valid &= (solution.status != Status.INVALID_INPUT) & (labels.min() >= 0)
         support = jnp.pad(solution.support, (1, 0), constant_values=-1)
         owners = jnp.where(support >= 0, labels[support], -1)
-        values = jnp.pad(jnp.where(valid, solution.values, 0), (1, 0)).astype(peak.dtype)
+        values = jnp.pad(jnp.where(valid, solution.values, 0), (1, 0)).astype(row.signal.dtype)
         values *= atoms.lengths[support] / peak
         chosen = gather(atoms, row, support)
         errors = row.signal[None] - matmul(
@@ -206,14 +194,16 @@ def _slot_costs(
         if rule == "nok":
             sigma = rule_width(row, row.signal - matmul(values, chosen))
             costs = (
-                nok_rho(half_square(errors, sigma), row.params["p"]).sum(axis=1) / row.n_observed()
+                nok_rho(half_square(real_size(errors), sigma), row.params["p"]).sum(axis=1)
+                / row.n_observed()
             )
         elif rule == "weighted":
-            trusted = valid & (solution.weights > 0)
-            roots = jnp.where(trusted, jnp.sqrt(jnp.where(trusted, solution.weights, 1)), 0)
+            roots = safe_sqrt(jnp.where(valid, solution.weights, 0))
             costs = peak * safe_norm(roots[None].astype(peak.dtype) * errors)
         else:
             costs = peak * safe_norm(errors)
         return owners, nan_unless(valid, costs)
 
-    return map_blocks(one, batch, 2 * batch[1].support.shape[1] * atoms.unit[0].nbytes)
+    with mixed_products(dictionary):
+        atoms, sound = unit_atoms(dictionary)
+        return map_blocks(one, batch, 2 * batch[1].support.shape[1] * atoms.unit[0].nbytes)

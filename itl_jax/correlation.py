@@ -31,7 +31,7 @@ def itl_correlation(
 
     Args:
         dictionary: shape `(m, N)`, atoms in columns, of any norm.
-        signal: shape `(m,)`, or `(n, m)` for a batch.
+        signal: shape `(m,)`, or `(..., m)` for a batch.
         sigma: the kernel width, a scalar or one for each signal. `None` is Algorithm 1: each atom
             gets the width of its own error (equation 19), which is floored at the signal's rounding
             error. The exponential is then exp(-m) for every atom. It is left out, because it
@@ -40,7 +40,7 @@ def itl_correlation(
         log: return log V. Use it with a fixed `sigma` on long signals, where V underflows.
 
     Returns:
-        Shape `(N,)`, or `(n, N)` for a batch.
+        Shape `(N,)`, or `(..., N)` for a batch.
 
     Examples:
         The signal is parallel to the first atom and orthogonal to the second:
@@ -117,4 +117,5 @@ def _squared_sines(
             cancels.any(), lambda: jnp.where(cancels, measured(atom, cosine), sine), lambda: sine
         )
 
-    return jax.lax.map(one_atom, (atoms, matmul(atoms, directions.T))).T
+    cosines = jnp.inner(atoms, directions, precision="highest")
+    return jnp.moveaxis(jax.lax.map(one_atom, (atoms, cosines)), 0, -1)

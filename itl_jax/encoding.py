@@ -1,6 +1,7 @@
 """Coding data sets that are larger than memory or one device."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax._arguments import check_count, check_positive, check_shapes
-from itl_jax._conversion import as_real
+from itl_jax._conversion import as_numbers, as_real
 from itl_jax._platform import tracing_for
 from itl_jax._progress import progress_bar
 from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity
@@ -46,6 +47,8 @@ def encode(
         solver: such as `omp` or `robust_omp`.
         dictionary: `(m, N)`. Every device gets a copy.
         signals: `(n, m)`, anything that can be sliced, such as a `np.memmap` or a sparse matrix.
+            With further axes, chunks are cut along the first. A group for `joint=True` is never
+            cut, as long as that keyword is given here or in a `functools.partial`.
         sparsity: the most atoms to select.
         mask: `(m,)`, or `(n, m)` and sliceable, true at the observed entries.
         chunk_size: signals in a chunk, rounded up to a multiple of the devices. By default a chunk
@@ -64,12 +67,16 @@ def encode(
         >>> encode(omp, np.eye(3), np.eye(3)[::-1], 1, chunk_size=2).support.ravel().tolist()
         [2, 1, 0]
     """
-    dictionary, source = as_real("dictionary", dictionary), RowSource(signals, mask)
+    dictionary, source = as_numbers("dictionary", dictionary), RowSource(signals, mask)
     check_shapes(dictionary, np.broadcast_to(0, source.shape))
     sparsity = check_sparsity(sparsity, dictionary.shape[1])
     dropped = _dropped_fields(keep, source.has_mask)
-    mesh, (n, m) = _local_mesh(devices), source.shape
-    size = _chunk_size(chunk_size, mesh, n, 6 * m + 4 * sparsity, dictionary.dtype)
+    mesh, n = _local_mesh(devices), source.shape[0]
+    numbers = math.prod(source.shape[1:-1]) * (6 * source.shape[-1] + 4 * sparsity)
+    size = _chunk_size(chunk_size, mesh, n, numbers, dictionary.dtype)
+    if len(source.shape) == 2 and (getattr(solver, "keywords", {}) | options).get("joint"):
+        # These rows are one group, which cannot be split.
+        mesh, size = _local_mesh([mesh.devices[0]]), n
     traced, static = _split_options(solver, options)
 
     def encode_chunk(shared: Any, start: int) -> Solution:
@@ -82,7 +89,7 @@ def encode(
     bar = progress_bar(n, "signals", progress)
     with bar, jax.set_mesh(mesh), tracing_for(mesh.devices[0]):
         shared = jax.device_put((dictionary, traced), NamedSharding(mesh, PartitionSpec()))
-        for start in range(0, max(n, 1), size):
+        for start in range(0, max(n, 1), max(size, 1)):
             coded = encode_chunk(shared, start)
             if result is None:
                 result = jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), coded)
@@ -148,7 +155,10 @@ def _split_options(
     static = []
     custom = getattr(solver, "func", solver) is custom_omp
     for name, value in sorted(options.items()):
-        real = name in REAL_KEYWORDS or (custom and name != "max_reweights" and not callable(value))
+        own = (
+            custom and name != "max_reweights" and not (callable(value) or isinstance(value, bool))
+        )
+        real = name in REAL_KEYWORDS or own
         if real and not isinstance(value, str | None):
             check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
             traced[name] = as_real(name, value)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from itl_jax._arithmetic import matmul, safe_norm
-from itl_jax._conversion import as_real, explicitly_placed
+from itl_jax._conversion import as_numbers, explicitly_placed, in_one_dtype
 from itl_jax._sharding import on_whole_arrays, shard_by_shard, with_automatic_axes
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
 from itl_jax.engine.inputs import check_problem
@@ -39,13 +39,13 @@ def recovery_loss(
         5.00
     """
     coef = solver(dictionary, signals, sparsity, mask=mask, **params).coef
-    true_coef = as_real("true_coef", true_coef)
+    true_coef = as_numbers("true_coef", true_coef)
     if true_coef.shape != coef.shape:
         raise ValueError(
             f"`true_coef` must hold one code for each signal, of shape {coef.shape}, but its "
             f"shape is {true_coef.shape}."
         )
-    return jnp.mean(_by_rows(_distances, coef.ndim - 1, (), (coef, true_coef.astype(coef.dtype))))
+    return jnp.mean(_by_rows(_distances, coef.ndim - 1, (), in_one_dtype(coef, true_coef)))
 
 
 def classification_loss(

@@ -16,6 +16,7 @@ import itl_jax as itl
 
 SOLVERS = [
     "omp",
+    "ols",
     "cmp",
     "kns_omp",
     "inok_omp",
@@ -40,6 +41,8 @@ EXEMPTIONS = {
 # What `weights` holds: the Gaussian kernel, the solver's own weights, or else 1.
 KERNEL_SOLVERS = {"cmp", "kns_omp", "inok_omp"}
 ROBUST_SOLVERS = KERNEL_SOLVERS | {"robust_omp"}
+
+REAL_SOLVERS = {"astar_omp", "mmp", "lomp"}
 
 M, N, SPARSITY, BATCH = 64, 80, 10, 5
 N_HIDDEN = 8
@@ -90,7 +93,10 @@ def noisy_signals(dictionary, count=BATCH, seed=1):
     codes = np.zeros((count, n_atoms))
     codes[:, :size] = 0.75 ** np.arange(size) * rng.choice([-1, 1], (count, size))
     clean = rng.permuted(codes, axis=1) @ dictionary.T
-    return read_only(clean + 0.002 * rng.standard_t(3, (count, m)))
+    noisy = clean + 0.002 * rng.standard_t(3, (count, m))
+    if np.iscomplexobj(dictionary):
+        return read_only(noisy * np.exp(1j * rng.normal(size=(count, 1))), np.complex64)
+    return read_only(noisy)
 
 
 def code(entries):
@@ -101,6 +107,7 @@ def code(entries):
 
 
 DICTIONARY = unit_atoms(0)
+COMPLEX_DICTIONARY = read_only(DICTIONARY + 1j * unit_atoms(9), np.complex64)
 # Orthonormal atoms and then zero atoms: here the right choices are known beforehand.
 ORTHOGONAL = read_only(np.pad(np.linalg.qr(DICTIONARY[:, :M])[0], ((0, 0), (0, N - M))))
 SIGNALS = noisy_signals(DICTIONARY)

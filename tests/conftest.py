@@ -19,19 +19,26 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_E
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent.parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
-# For these files, `make test` takes only these solvers. The three use every shared part.
-QUICK_SOLVERS = dict.fromkeys(
+# In these files `make test` takes only these solvers. The first three use every shared part.
+QUICK_SOLVERS = {
+    "test_conventions": ("omp", "inok_omp", "robust_omp"),
+    "test_inputs": ("omp", "inok_omp", "robust_omp"),
+    "test_accelerator_path": ("omp", "inok_omp", "robust_omp"),
+    "test_derivatives": ("omp", "inok_omp"),
+    "test_transforms": ("omp", "inok_omp"),
+    "test_kinds": ("omp", "ols", "robust_omp"),
+    "test_fast_paths": ("omp", "ols"),
+} | dict.fromkeys(
     [
-        "test_inputs",
-        "test_transforms",
-        "test_derivatives",
+        "test_containers",
         "test_devices",
-        "test_fast_paths",
-        "test_accelerator_path",
+        "test_kinds_contract",
+        "test_limits",
+        "test_modes",
+        "test_properties",
+        "test_sharding",
     ],
-    ("omp", "inok_omp", "robust_omp"),
-) | dict.fromkeys(
-    ["test_containers", "test_sharding", "test_modes", "test_properties", "test_limits"], ("omp",)
+    ("omp",),
 )
 
 

@@ -14,7 +14,7 @@ LAYERS = [
     {"datasets"},
     {"restoration"},
     {"tuning", "objectives"},
-    {"encoding", "classifier"},
+    {"encoding", "classifier", "path"},
     {"solvers"},
     {"engine"},
     {"pursuit"},

@@ -50,6 +50,7 @@ def test_a_limit_is_refused_by_name(argument):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+@pytest.mark.slow
 def test_limits_and_large_jobs_under_a_cap_on_memory():
     code = """
 import resource

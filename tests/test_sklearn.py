@@ -26,6 +26,7 @@ Y = X @ COEF + 0.05 * RNG.normal(size=120)
 
 
 @pytest.mark.parametrize("estimator", [RobustOMP(), SparseRepresentationClassifier()], ids=repr)
+@pytest.mark.slow
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
@@ -104,3 +105,12 @@ def test_the_classifier_takes_a_solver_that_knows_its_dictionary():
     network = itl.train_lomp(jax.random.key(0), samples.T, samples, 1)
     model = SparseRepresentationClassifier(solver=partial(itl.lomp, network=network))
     assert model.fit(samples, labels).score(samples, labels) > 0.9
+
+
+@pytest.mark.parametrize("intercept", [-50.0, 50.0])
+def test_positive_coefficients_with_an_intercept_of_either_sign(intercept):
+    y = Y + 3 * X[:, 11] + intercept + np.where(np.arange(120) < 24, 1e3, 0)
+    model = RobustOMP(n_nonzero_coefs=3, positive=True).fit(X, y)
+    assert_allclose(model.coef_, np.maximum(COEF, 0), atol=0.02)
+    assert abs(model.intercept_ - intercept) < 0.2
+    assert RobustOMP(n_nonzero_coefs=3, positive=True).fit(X, Y).coef_.min() == 0

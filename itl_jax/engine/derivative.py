@@ -1,7 +1,8 @@
 """The derivative rule of every solver: the support is constant, and the last fit is implicit.
 
-On its support, the fit x solves F(x) = Aₛᵀ(γ·e) = 0. `lax.custom_root` turns that into derivatives
-of any order and mode, for one small solve and no memory per iteration.
+On its support, the fit x solves F(x) = Aₛᴴ(γ·e) = 0. `lax.custom_root` turns that into derivatives
+of any order and mode, for one small solve and no memory per iteration. γ depends on |e|, so a
+complex F is only real-linear, and the root is taken in real and imaginary parts.
 """
 
 from functools import partial
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, mixed_products, project
 from itl_jax._sharding import with_automatic_axes
 from itl_jax.engine.units import LastFit, in_caller_units, unit_atoms, unit_row
 from itl_jax.pursuit.atoms import Atoms, gather
@@ -80,14 +81,18 @@ def _implicit_row(
 
         return lax.scan(lambda e, slot: (e - term(*slot), None), row.signal, (support, x))[0]
 
-    def stationarity(x: Array) -> Array:
-        error = error_of(x)
-        pull = loss.weigh(row, error) * error
-        return lax.map(jax.checkpoint(lambda i: matmul(gather(atoms, row, i), pull)), support)
+    def from_parts(parts: Array) -> Array:
+        return lax.complex(*jnp.split(parts, 2)) if jnp.iscomplexobj(values) else parts
 
-    values = lax.custom_root(
+    def stationarity(parts: Array) -> Array:
+        error = error_of(from_parts(parts))
+        pull = loss.weigh(row, error) * error
+        along = jax.checkpoint(lambda index: project(gather(atoms, row, index), pull))
+        return _parts(lax.map(along, support))
+
+    parts = lax.custom_root(
         stationarity,
-        values,
+        _parts(values),
         solve=lambda _, found: found,
         tangent_solve=partial(
             lax.custom_linear_solve,
@@ -95,8 +100,8 @@ def _implicit_row(
             transpose_solve=lambda _, y: matmul(matmul(matmul(mixing, y), core), mixing),
         ),
     )
-    error = error_of(values)
-    return values, error, *loss.report(row, error)
+    error = error_of(from_parts(parts))
+    return from_parts(parts), error, *loss.report(row, error)
 
 
 def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array]) -> Any:
@@ -110,9 +115,20 @@ def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array])
         chosen = gather(atoms, row, support)
         span, error = span_of(chosen, row.signal), row.signal - matmul(values, chosen)
         _, pull_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
-        jacobian = -matmul(span.basis, jax.vmap(pull_change)(span.basis).T)
-        empty = jnp.diagonal(span.mixing) == 0
-        return span.mixing, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
+        directions = _with_quarter_turn(span.basis)
+        jacobian = -matmul(directions.conj(), jax.vmap(pull_change)(directions).T).real
+        mixing = _parts(_with_quarter_turn(span.mixing))
+        empty = jnp.diagonal(mixing) == 0
+        return mixing, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
 
-    sparsity = fits[1].shape[1]
-    return fill_blocks(one, fits, 3 * sparsity * atoms.unit[0].nbytes)
+    with mixed_products(atoms.unit):
+        return fill_blocks(one, fits, 3 * fits[1].shape[1] * atoms.unit[0].nbytes)
+
+
+def _parts(x: Array) -> Array:
+    return jnp.concatenate([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x
+
+
+def _with_quarter_turn(rows: Array) -> Array:
+    """The rows that real factors must mix to give all that complex factors do."""
+    return jnp.concatenate([rows, 1j * rows]) if jnp.iscomplexobj(rows) else rows

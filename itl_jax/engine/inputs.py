@@ -10,12 +10,15 @@ from itl_jax._arguments import check_count, check_positive, check_shapes
 from itl_jax._conversion import (
     as_array,
     as_mask,
+    as_numbers,
     as_plain,
     as_real,
-    common_floats,
     explicitly_placed,
+    in_one_dtype,
     unmask,
 )
+from itl_jax.pursuit.row import JOINT, POSITIVE
+from itl_jax.solution import Solution
 
 # Every other real-valued keyword must be positive.
 MAY_BE_ZERO = frozenset({"tol", "reweight_tol"})
@@ -30,15 +33,67 @@ class Problem(NamedTuple):
     mask: Any
 
 
-def check_problem(dictionary: Any, signal: Any, mask: Any) -> Problem:
-    """Converts and checks the arrays that every solver takes. A masked array adds to the mask."""
+def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = "") -> Problem:
+    """Converts and checks the arrays that every solver takes. A masked array adds to the mask.
+
+    `real_for` names the caller, if it does not take complex numbers.
+    """
     signal = as_array("signal", signal)
-    dictionary, data = common_floats(dictionary=dictionary, signal=unmask(signal, None)[0])
+    dictionary, data = (
+        as_numbers("dictionary", dictionary),
+        as_numbers("signal", unmask(signal, None)[0]),
+    )
+    for name, array in (("dictionary", dictionary), ("signal", data)):
+        if real_for and array.dtype.kind == "c":
+            raise TypeError(
+                f"`{name}` is complex, which is not offered for {real_for}. Use `omp`, `ols` or "
+                "`robust_omp`."
+            )
+    dictionary, data = in_one_dtype(dictionary, data)
     check_shapes(dictionary, data)
     if mask is not None:
         mask = as_mask(mask)
         check_mask_shape(mask.shape, data.shape)
     return Problem(dictionary, data, unmask(signal, mask)[1])
+
+
+def check_kind(problem: Problem, positive: Any, joint: Any) -> dict[str, float]:
+    """The parameters for `solve` that stand for these two keywords."""
+    for name, value in (("positive", positive), ("joint", joint)):
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(
+                f"`{name}` must be True or False, but it is {value!r}. Under `jit`, close over it "
+                "or list it in `static_argnames`."
+            )
+    if positive and joint:
+        raise ValueError("`positive` together with `joint` is not offered. Choose one of them.")
+    if positive and problem.signal.dtype.kind == "c":
+        raise ValueError(
+            "`positive` is not offered for complex data. For real coefficients, stack the real "
+            "and imaginary parts of each atom and signal."
+        )
+    several = joint and problem.signal.ndim > 1 and problem.signal.shape[-2] > 1
+    return {key: 1.0 for key, wanted in ((POSITIVE, positive), (JOINT, several)) if wanted}
+
+
+def check_solved(
+    dictionary: Any, signal: Any, solution: Any, needed: list[str], user: str
+) -> tuple[Array, Array]:
+    """The arrays that gave `solution`, which must hold the fields that `user` has `needed`."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`solution` must be what a solver returned, not {type(solution)}.")
+    if missing := [name for name in solution.dropped if name in needed]:
+        raise ValueError(
+            f"`solution` lacks what {user} needs. Call `encode` with `keep={missing}`."
+        )
+    dictionary, signal, _ = check_problem(dictionary, signal, None)
+    if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], dictionary.shape[1]):
+        raise ValueError(
+            f"`solution` is for a batch of shape {solution.status.shape} and {solution.n_atoms} "
+            f"atoms, but `signal` has shape {signal.shape} and `dictionary` {dictionary.shape[1]} "
+            "atoms. Pass the arrays that the solver got."
+        )
+    return dictionary, signal
 
 
 def check_sparsity(sparsity: Any, n_atoms: int) -> int:
@@ -67,7 +122,9 @@ def is_auto(tol: Any, offered: bool = True) -> bool:
 
 def check_mask_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
     """Raises `ValueError` unless a mask of the `given` shape fits a signal of this `shape`."""
-    if given not in (shape, shape[-1:]):
+    sides = zip(reversed(given), reversed(shape), strict=False)
+    spreads = len(given) <= len(shape) and all(side in (1, full) for side, full in sides)
+    if given[-1:] != shape[-1:] or not spreads:
         hint = " It would fit if you transposed it." if given[::-1] == shape else ""
         raise ValueError(
             f"`mask` must have shape {shape[-1:]} or the signal's shape {shape}, but its shape "
@@ -76,7 +133,7 @@ def check_mask_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
 
 
 def check_parameter(name: str, value: Any, dtype: Any) -> Float[Array, ""] | np.ndarray:
-    """Returns a real-valued keyword as a scalar of `dtype`, so that its type never recompiles."""
+    """Returns a real-valued keyword as a scalar as precise as `dtype`, whatever its own type."""
     check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
     scalar = as_real(name, value) if isinstance(value, jax.Array) else as_plain(name, value)
     if scalar.ndim:
@@ -84,4 +141,4 @@ def check_parameter(name: str, value: Any, dtype: Any) -> Float[Array, ""] | np.
             f"`{name}` must be a scalar, but its shape is {scalar.shape}. To try several values, "
             "`vmap` over it."
         )
-    return explicitly_placed(scalar.astype(dtype))
+    return explicitly_placed(scalar.astype(np.finfo(dtype).dtype))

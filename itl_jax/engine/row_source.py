@@ -14,14 +14,15 @@ class RowSource:
     def __init__(self, signals: Any, mask: Any) -> None:
         self._signals = as_rows("signals", signals)
         self.shape: tuple[int, ...] = tuple(self._signals.shape)
-        if len(self.shape) != 2:
+        if len(self.shape) < 2:
             raise ValueError(
                 f"`signals` must be (n, m), but its shape is {self.shape}. Reshape it."
             )
         self._mask = None if mask is None else as_rows("mask", mask)
         if self._mask is not None:
-            check_mask_shape(tuple(self._mask.shape), self.shape)
-            if len(self._mask.shape) == 1:
+            sides = tuple(self._mask.shape)
+            check_mask_shape(sides, self.shape)
+            if (len(sides), sides[0]) != (len(self.shape), self.shape[0]):
                 self._mask = np.broadcast_to(
                     as_mask(read_rows(self._mask, slice(None))), self.shape
                 )
@@ -32,10 +33,10 @@ class RowSource:
         signals = as_array("signals", read_rows(self._signals, rows))
         mask = np.ones(signals.shape, bool) if self.has_mask else None
         if self._mask is not None:
-            mask = as_mask(read_rows(self._mask, rows))
+            mask = np.broadcast_to(as_mask(read_rows(self._mask, rows)), signals.shape)
         signals, mask = unmask(signals, mask)
-        signals = np.asarray(signals, float_dtype("signals", signals))
+        signals = np.asarray(signals, float_dtype("signals", signals, complex_too=True))
         if len(signals) >= size:
             return signals, mask
-        padding = ((0, size - len(signals)), (0, 0))
+        padding = [(0, size - len(signals))] + [(0, 0)] * (signals.ndim - 1)
         return np.pad(signals, padding), None if mask is None else np.pad(mask, padding)

@@ -36,7 +36,7 @@ def unit_atoms(
     dictionary: Float[Array, "m atoms"], learnt: Any = None, *, signals: int | None = None
 ) -> tuple[Atoms, Bool[Array, " m"]]:
     """The atoms for so many `signals`, and at which entries the dictionary is finite."""
-    large = on_cpu() and dictionary.size >= _LARGE
+    large = on_cpu() and dictionary.size >= _LARGE and jnp.isrealobj(dictionary)
     sound, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
     atoms = Atoms(jnp.where(sound, dictionary.T, 0) / lengths[:, None], lengths, learnt=learnt)
     if large and signals is not None and signals <= _FEW_SIGNALS:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul
+from itl_jax._arithmetic import matmul, squares
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.short_sums import get_slot, less_terms
 
@@ -62,7 +62,7 @@ def error_of(atoms: Atoms, row: Row, support: Array, values: Array) -> Float[Arr
 def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """The inner products with all unit atoms: one matrix product for a whole block."""
     if atoms.raw is None:
-        return matmul(residual, atoms.unit.T)
+        return matmul(residual.conj(), atoms.unit.T).conj()
     columns, tame = atoms.raw
 
     def scale_afterwards() -> Array:
@@ -79,7 +79,7 @@ def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
 
 def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """aᵀWa for every unit atom."""
-    return matmul(weights, jnp.square(atoms.unit).T)
+    return matmul(weights, squares(atoms.unit).T)
 
 
 def pick(array: Array, index: Any) -> Array:

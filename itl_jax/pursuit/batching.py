@@ -13,13 +13,15 @@ from jaxtyping import Array, PyTree
 from itl_jax._arithmetic import indices
 from itl_jax._platform import on_cpu
 from itl_jax._sharding import shard_by_shard
-from itl_jax.pursuit.control import repeat_exactly
+from itl_jax.pursuit.atoms import pick
+from itl_jax.pursuit.control import choose, repeat, repeat_exactly
 
 # A CPU wants a block to stay in cache, but a product with the dictionary needs rows to be fast.
 _CPU_BLOCK_BYTES, _CPU_BLOCK_ROWS = 8 << 20, 128
 # An iteration runs as long as its slowest row, and XLA runs small arrays without thread handovers.
 _CPU_GROUP_BYTES = 750 << 10
 _CPU_CACHE_BYTES = 12 << 20
+_REDO_PARTS, _LEAST_REDO_ROWS = 64, 16
 _MOST_BLOCK_BYTES = 512 << 20
 
 
@@ -119,6 +121,41 @@ def on_block(
     """
     budget = _CPU_CACHE_BYTES if on_cpu() else _MOST_BLOCK_BYTES
     return _in_parts(function, shared, row, max(budget // row_bytes, 1))
+
+
+def redo_where(
+    needed: Array,
+    function: Callable[[Any, Any], Any],
+    shared: PyTree,
+    row: PyTree,
+    otherwise: PyTree,
+) -> PyTree:
+    """`function(shared, row)` if `needed`, which few rows of a block are. A CPU gathers those.
+
+    `function` must close over no array.
+    """
+
+    def block(shared: PyTree, batch: tuple[Array, PyTree, PyTree]) -> PyTree:
+        needed, rows, otherwise = batch
+        n = len(needed)
+        size = min(max(n // _REDO_PARTS, _LEAST_REDO_ROWS), n) if on_cpu() else n
+
+        def redo(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            # `nonzero` and scatters are slow to compile. `top_k` keeps ties in their order.
+            left, results = state
+            places = lax.top_k(left.astype(jnp.float32), size)[1]
+            some = jax.vmap(partial(function, shared))(
+                jax.tree.map(lambda x: pick(x, places), rows)
+            )
+            sources = jnp.cumsum(left, dtype=jnp.int32) - 1
+            redone = left & (sources < size)
+            new = jax.tree.map(lambda x: pick(x, sources), some)
+            return left & ~redone, jax.vmap(choose)(redone, new, results)
+
+        return repeat(lambda state: state[0].any(), redo, (needed, otherwise), needed)[1]
+
+    out = merge_vmaps(block)(shared, jax.tree.map(lambda x: x[None], (needed, row, otherwise)))
+    return jax.tree.map(lambda x: x[0], out)
 
 
 def _in_parts(

@@ -17,13 +17,14 @@ _VECTOR_COST = 5
 def add_gram(atoms: Atoms, rows: Row, sparsity: int, paths: int = 1) -> Atoms:
     """Adds the Gram matrix where it pays and fits, for a search of about so many `paths`.
 
-    Under a mask each row would need its own.
+    Under a mask each row would need its own. It serves only real codes without a constraint.
     """
     (n_atoms, m), n = atoms.unit.shape, len(rows.signal)
     plain = n * paths * sparsity * m * (n_atoms + 4 * _VECTOR_COST * sparsity)
     by_gram = n_atoms * (m * (n_atoms + n) + n * paths * _VECTOR_COST * sparsity**2)
     fits = n_atoms**2 * atoms.unit.dtype.itemsize <= _MOST_BYTES
-    if rows.mask is None and not rows.auto and fits and plain > max(by_gram, _LEAST_WORK):
+    usual = rows.mask is None and not (rows.auto or rows.positive) and rows.share is None
+    if usual and jnp.isrealobj(rows.signal) and fits and plain > max(by_gram, _LEAST_WORK):
         return atoms._replace(gram=_symmetric_product(atoms.unit))
     return atoms
 

@@ -56,5 +56,5 @@ class Method(NamedTuple):
 
 def nothing_found(row: Row, sparsity: int) -> Found:
     """A placeholder to start a loop over whole searches with."""
-    zeros = jnp.zeros(sparsity + 1, row.signal.dtype)
-    return Found(jnp.full(sparsity, -1, jnp.int32), zeros[1:], zeros, jnp.bool(True), jnp.int32(0))
+    zeros, support = jnp.zeros(sparsity + 1, row.signal.dtype), jnp.full(sparsity, -1, jnp.int32)
+    return Found(support, zeros[1:], zeros.real, jnp.bool(True), jnp.int32(0))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul, norm, subtract_rows
+from itl_jax._arithmetic import dot, matmul, norm, squares, subtract_rows
 from itl_jax.pursuit.control import repeat
 from itl_jax.pursuit.least_squares import Span, is_exact
 from itl_jax.pursuit.loop import Fit
@@ -47,7 +47,7 @@ def reweight(
         last, damping, error = state
         due = _unfinished(last, max_steps)
         step, after = weighted_step(span.basis, weigh(error), error, accuracy, due)
-        swings = matmul(step, last.step) < -0.7 * matmul(last.step, last.step)
+        swings = dot(step, last.step) < -0.7 * dot(last.step, last.step)
         damping = jnp.where(swings, damping / 2, damping)
         shift = last.shift + damping * step
         at_rest = norm(step) <= tol * norm(span.coordinates + shift)
@@ -125,9 +125,12 @@ def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
     return inverse + jnp.outer(step, other) + jnp.outer(other, step)
 
 
-def weighted_fit(loss: Loss, row: Row, span: Span, error: Float[Array, " m"]) -> Fit:
-    """The residual of equation 29 and the stopping test, for a reweighted fit with this error."""
+def weighted_fit(loss: Loss, row: Row, span: Span, shift: Float[Array, " sparsity"]) -> Fit:
+    """The residual of equation 29 and the stopping test, for a reweighted fit with this `shift`."""
+    error = error_at(span, shift)
     trust, _ = loss.report(row, error)
-    within_tol = matmul(trust, error**2) < row.params["tol"] ** 2 * matmul(trust, row.signal**2)
-    exact = is_exact(span, norm(row.signal))
-    return Fit(jnp.sqrt(loss.weigh(row, error)) * error, norm(error), exact | within_tol)
+    left, whole = (matmul(trust, squares(x)) for x in (error, row.signal))
+    enough = is_exact(span, norm(row.signal)) | (left < row.params["tol"] ** 2 * whole)
+    # Only the loss's own gradient tells which atoms would get a positive value.
+    gamma = loss.weigh(row, error)
+    return Fit((gamma if row.positive else jnp.sqrt(gamma)) * error, norm(error), enough, shift)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-# `params` has this key for `tol="auto"`, so that the choice is static. No keyword can be named so.
-AUTO = "tol is auto"
+# `params` has these keys for choices that are static. No keyword can be named so.
+AUTO, POSITIVE, JOINT = "tol is auto", "is positive", "share of a group"
 
 
 class Row(NamedTuple):
@@ -25,6 +25,16 @@ class Row(NamedTuple):
         """Whether the noise is to decide the number of atoms."""
         return AUTO in self.params
 
+    @property
+    def positive(self) -> bool:
+        """Whether no coefficient may be negative."""
+        return POSITIVE in self.params
+
+    @property
+    def share(self) -> Float[Array, ""] | None:
+        """This signal's scale over the largest of those that share its support, if any do."""
+        return self.params.get(JOINT)
+
     def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
         """`x`, with 0 at the masked entries."""
         return x if self.mask is None else jnp.where(self.mask, x, 0)
@@ -37,4 +47,4 @@ class Row(NamedTuple):
         """The number of observed entries, or 1 if there are none."""
         if self.mask is None:
             return len(self.signal)
-        return jnp.maximum(jnp.sum(self.mask, dtype=self.signal.dtype), 1)
+        return jnp.maximum(jnp.sum(self.mask, dtype=self.signal.real.dtype), 1)

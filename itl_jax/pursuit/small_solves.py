@@ -11,19 +11,21 @@ from itl_jax._arithmetic import indices
 
 
 def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """Inverts a positive semi-definite matrix by Gauss-Jordan sweeps.
+    """Inverts a Hermitian, positive semi-definite matrix by Gauss-Jordan sweeps.
 
     An unknown whose pivot is lost to rounding, such as a padding slot, gets a zero row and column.
     """
     slots = indices(len(matrix))
-    floors = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    floors = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix).real
 
     def sweep(k: Array, table: Array) -> Array:
         row, here = table[k], slots == k
-        usable = row[k] > floors[k] + jnp.finfo(matrix.dtype).tiny
-        reciprocal = jnp.where(usable, 1 / row[k], 0)
+        usable = row[k].real > floors[k] + jnp.finfo(matrix.dtype).tiny
+        reciprocal = jnp.where(usable, 1 / row[k].real, 0)
         row = jnp.where(here, -1, row)
-        return jnp.where(here[None] | here[:, None], 0, table) - jnp.outer(row, row * reciprocal)
+        return jnp.where(here[None] | here[:, None], 0, table) - jnp.outer(
+            row.conj(), row * reciprocal
+        )
 
     return -lax.fori_loop(0, len(matrix), sweep, matrix)
 

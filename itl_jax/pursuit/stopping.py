@@ -8,8 +8,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import as_shares, matmul
-from itl_jax.pursuit.least_squares import Direction
+from itl_jax._arithmetic import as_shares, dot, matmul, project, squares
+from itl_jax.pursuit.joint import group_max, group_sum
 
 
 def effective_entries(weights: Float[Array, " m"]) -> Float[Array, ""]:
@@ -18,13 +18,22 @@ def effective_entries(weights: Float[Array, " m"]) -> Float[Array, ""]:
     return 1 / jnp.maximum(matmul(shares, shares), 1 / len(weights))
 
 
-def merit(direction: Direction, target: Array, entries: Array, slot: Array, n_atoms: int) -> Array:
-    """How far the atom for `slot` lowers the criterion. `target` is the residual before it."""
-    share = (matmul(direction.rest, target) * direction.factor) ** 2 / matmul(target, target)
-    left = jnp.maximum(1 - share, jnp.finfo(share.dtype).eps)
+def merit(
+    vector: Array, target: Array, entries: Array, slot: Array, n_atoms: int, share: Array | None
+) -> Array:
+    """How far a unit `vector` in `slot` lowers the criterion. `target` is what it reduces."""
+    energy = dot(target, target)
+    explained = jnp.where(energy > 0, squares(project(vector, target)) / energy, 0)
+    left = jnp.maximum(1 - explained, jnp.finfo(energy.dtype).eps)
     # The entries that earlier atoms used up say nothing, or a long support would always pay.
     freedom = jnp.maximum(entries - slot.astype(entries.dtype) - 1, 0)
-    return -freedom * jnp.log(left) - jnp.log(entries) - 2 * math.log(n_atoms)
+    parts = 2 if jnp.iscomplexobj(target) else 1
+    gain = -parts * group_sum(share, freedom * jnp.log(left))
+    price = jnp.log(group_max(share, entries)) + 2 * math.log(n_atoms)
+    # An atom has a real value for each signal and part. The further ones raise the price as they
+    # raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
+    further = jnp.maximum(parts * group_sum(share, jnp.sign(energy)) - 1, 0)
+    return gain - price - further - jnp.sqrt(2 * further * price)
 
 
 def best_count(merits: Float[Array, " sparsity"]) -> Int32[Array, ""]:

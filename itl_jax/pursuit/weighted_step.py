@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import matmul, subtract_rows
+from itl_jax._arithmetic import dot, matmul, project, subtract_rows
 from itl_jax._platform import on_cpu
 from itl_jax.pursuit.control import any_row, repeat
 from itl_jax.pursuit.small_solves import invert_positive
@@ -36,23 +36,23 @@ def weighted_step(
 ) -> tuple[Float[Array, " sparsity"], Float[Array, " m"]]:
     """The step from this error to the least-squares fit under weights `gamma`, and its error."""
     tiny = jnp.finfo(error.dtype).tiny
-    first_pull = matmul(basis, gamma * error)
+    first_pull = project(basis, gamma * error)
     if not on_cpu():
-        step = matmul(invert_positive(matmul(basis * gamma[None], basis.T)), first_pull)
+        step = matmul(invert_positive(matmul(basis.conj() * gamma[None], basis.T)), first_pull)
         return step, subtract_rows(error, step, basis)
     # Weights and errors may be so small that the squares of their products would underflow.
     unit = jnp.maximum(jnp.max(jnp.abs(first_pull)), tiny)
     first_pull /= unit
-    first_square = matmul(first_pull, first_pull)
+    first_square = dot(first_pull, first_pull)
 
     def descend(state: _State) -> _State:
         change = subtract_rows(jnp.zeros_like(error), -state.direction, basis)
-        image = matmul(basis, gamma * change)
-        curvature = matmul(state.direction, image)
+        image = project(basis, gamma * change)
+        curvature = dot(state.direction, image)
         busy = state.busy & (curvature > tiny / jnp.finfo(error.dtype).eps)
         length = jnp.where(busy, state.square / curvature, 0)
         pull = state.pull - length * image
-        square = matmul(pull, pull)
+        square = dot(pull, pull)
         return _State(
             number=state.number + 1,
             step=state.step + length * unit * state.direction,

@@ -12,9 +12,10 @@ from jaxtyping import Array
 from itl_jax._arithmetic import as_shares, matmul
 from itl_jax.pursuit.atoms import Atoms, gather, square_norms, sweep
 from itl_jax.pursuit.batching import map_blocks, row_bytes
-from itl_jax.pursuit.loop import greedy, signal_space
+from itl_jax.pursuit.loop import greedy
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import on_target
+from itl_jax.pursuit.space import signal_space
 from itl_jax.restoration.patches import Cover, in_blocks
 
 # A patch hides one sample in so many, in a pattern that never hides two neighbours.

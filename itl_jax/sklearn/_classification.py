@@ -12,7 +12,7 @@ from itl_jax.classifier import Rule, classify
 from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, in_precision_of, pad
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
-from itl_jax.solvers.omp import omp
+from itl_jax.solvers.omp import ols, omp
 from itl_jax.solvers.robust import robust_omp
 
 _CHUNK = 1024
@@ -79,7 +79,7 @@ class SparseRepresentationClassifier(ClassifierMixin, Estimator):
         X = validate_data(self, X, dtype=FLOATS, reset=False)
         atoms, labels = self.dictionary_, self.labels_
         # Any other solver may rely on the number of atoms, as `lomp` does.
-        if getattr(self.solver, "func", self.solver) in (omp, inok_omp, robust_omp):
+        if getattr(self.solver, "func", self.solver) in (omp, ols, inok_omp, robust_omp):
             atoms, labels = pad(atoms, (1,)), pad(labels, (0,))
         options = {} if self.shape is None else {"shape": self.shape}
         found = []

@@ -37,6 +37,7 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
             Unlike scikit-learn's, it is not squared and does not override `n_nonzero_coefs`.
         fit_intercept: whether to fit one. It is part of the robust fit, so outliers do not move it.
         sigma_scale: multiplies the width of the last fit.
+        positive: allow no negative coefficient. The intercept may have either sign.
 
     Attributes:
         coef_: `(n_features,)`, or `(n_targets, n_features)` for several targets.
@@ -59,11 +60,13 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         tol: float | Literal["auto"] | None = None,
         fit_intercept: bool = True,
         sigma_scale: float = 1.0,
+        positive: bool = False,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
         self.tol = tol
         self.fit_intercept = fit_intercept
         self.sigma_scale = sigma_scale
+        self.positive = positive
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fits one model for each column of `y`."""
@@ -130,22 +133,24 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
             # A constant feature must vanish exactly, which its rounded mean would not ensure.
             used, level = X[rows], np.median(y[rows])
             centre = np.where(np.ptp(used, axis=0) > 0, used.mean(axis=0, dtype=float), used[0])
-        # The last atom is the intercept's.
-        atoms = np.column_stack([X - centre, np.full(n, float(self.fit_intercept))])
+        # The last atoms are the intercept's. Where all values are positive, it needs both signs.
+        signs = np.array([1.0, -1.0 if self.positive else 0.0]) * bool(self.fit_intercept)
+        atoms = np.column_stack([X - centre, np.tile(signs, (n, 1))])
         atoms, signal = pad(atoms * rows[:, None], (0, 1)), pad(y - level, (0,))
 
         def solve(atoms: np.ndarray, tol: Any) -> Solution:
             options = {"mask": pad(rows, (0,)), "tol": tol, "sigma_scale": self.sigma_scale}
+            options["positive"] = self.positive
             atoms, target = atoms.astype(X.dtype), signal.astype(X.dtype)
             return if_valid(robust_omp(atoms, target, limit + bool(self.fit_intercept), **options))
 
         solution = solve(atoms, tol)
         support = np.asarray(solution.support)
-        if self.fit_intercept and width not in support:
-            kept = np.isin(np.arange(atoms.shape[1]), [*support[:limit], width])
+        if self.fit_intercept and support.max() < width:
+            kept = np.isin(np.arange(atoms.shape[1]), [*support[:limit], width, width + 1])
             solution = solve(atoms * kept, 0.0)
         coef = np.asarray(solution.coef, float)
-        intercept = level + coef[width] - centre @ coef[:width]
+        intercept = level + signs @ coef[width : width + 2] - centre @ coef[:width]
         return _Fit(coef[:width], intercept, np.asarray(solution.weights, float)[:n])
 
     def _is_auto(self) -> bool:

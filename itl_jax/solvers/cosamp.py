@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax._arithmetic import count_of, indices, matmul, rounding
+from itl_jax._arithmetic import count_of, indices, matmul, project, rounding
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms, gather
@@ -37,9 +37,9 @@ def _merge_and_prune(atoms: Atoms, row: Row, found: Found, correlations: Array) 
     merged = jnp.where((scores > 0) & (indices(len(merged)) < room), merged, -1)
 
     chosen = gather(atoms, row, merged)
-    gram = matmul(chosen, chosen.T)
-    values = matmul(invert_positive(gram), matmul(chosen, row.signal))
-    sizes = jnp.abs(values) * jnp.sqrt(jnp.diagonal(gram))
+    gram = matmul(chosen.conj(), chosen.T)
+    values = matmul(invert_positive(gram), project(chosen, row.signal))
+    sizes = jnp.abs(values) * jnp.sqrt(jnp.diagonal(gram).real)
     # Other atoms come last, and only fill places that copies in the merged set would leave empty.
     # So does a merged atom that is too like the others for the Gram matrix to tell them apart.
     least = rounding(sizes) ** 2

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax._arithmetic import safe_norm
+from itl_jax._arithmetic import real_size, safe_norm
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.loop import Fit, greedy, signal_space
+from itl_jax.pursuit.loop import Fit, greedy
 from itl_jax.pursuit.method import Found, Loss, Method
-from itl_jax.pursuit.reweighting import error_at, last_fit, reweight, weighted_fit
+from itl_jax.pursuit.reweighting import last_fit, reweight, weighted_fit
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, normalized_correlation, on_target
+from itl_jax.pursuit.space import signal_space
 from itl_jax.pursuit.widths import kernel_sigma
 from itl_jax.solution import Solution, Status
 
@@ -46,6 +47,8 @@ def _call(name: str, part: Callable[[], Any], like: Array) -> Array:
         raise
     if jnp.shape(result) != like.shape:
         raise ValueError(f"`{name}` must return shape {like.shape}, but gave {jnp.shape(result)}.")
+    if jnp.iscomplexobj(result):
+        raise TypeError(f"`{name}` must return real numbers. Take the modulus with `abs`.")
     return jnp.asarray(result, like.dtype)
 
 
@@ -57,10 +60,10 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
         return _call("weight", lambda: weight(z, row.params), z)
 
     def weigh(row: Row, error: Array) -> Array:
-        return row.observed(gamma(row, error / kernel_sigma(row, error)))
+        return row.observed(gamma(row, real_size(error) / kernel_sigma(row, error)))
 
     def report(row: Row, error: Array) -> tuple[Array, Array]:
-        trust = weigh(row, error) / gamma(row, jnp.zeros_like(error))
+        trust = weigh(row, error) / gamma(row, jnp.zeros_like(error.real))
         return jnp.minimum(trust, 1), kernel_sigma(row, error)
 
     loss = Loss(weigh, report)
@@ -71,14 +74,14 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
         def refit(span: Span, memory: None, size: Array) -> Fit:
             budget = jnp.where(size > 0, max_reweights, 0)
             shift = reweight(span, weigh_row, reweight_tol, budget).shift
-            return weighted_fit(loss, row, span, error_at(span, shift))
+            return weighted_fit(loss, row, span, shift)
 
         rule = normalized_correlation if select is None else functools.partial(_selector, select)
         space, tol = signal_space(atoms, row), row.params["tol"]
         found, span = greedy(space, sparsity, tol, rule(atoms, row), refit)
         values, converged = last_fit(span, weigh_row, reweight_tol, max_reweights)
         # A loss or its derivative, given by mistake, is 0 at 0 or negative somewhere.
-        wrong = (gamma(row, 0 * row.signal) <= 0).all() | (weigh_row(span.residual) < 0).any()
+        wrong = (gamma(row, 0 * row.signal.real) <= 0).all() | (weigh_row(span.residual) < 0).any()
         status = jnp.where(wrong, Status.INVALID_INPUT, found.status)
         return found._replace(values=values, converged=converged, status=status)
 
@@ -108,9 +111,9 @@ def custom_omp(
         select: `select(atoms, residual, params)` scores the N unit atoms, given as `(m, N)`,
             against the residual √γ·e of a signal scaled to a peak of 1. The highest positive score
             wins, and NaN (such as 0/0 for a zero atom) never does. Masked entries are 0 in both.
-        weight: `weight(z, params)` gives γ = ρ'(z)/z for a loss ρ, at the errors z = e/σ. It must
-            be finite, non-negative, and positive at 0, or the status is `INVALID_INPUT`. The
-            solution's `weights` are γ(z)/γ(0), but at most 1.
+        weight: `weight(z, params)` gives γ = ρ'(z)/z for a loss ρ, at the errors z = e/σ, or |e|/σ
+            if they are complex. It must be finite, non-negative, and positive at 0, or the status
+            is `INVALID_INPUT`. The solution's `weights` are γ(z)/γ(0), but at most 1.
         **params: positive scalars that both functions find in `params`. They are traced, so
             `vmap` and `grad` work on them. One called `sigma` fixes the width.
 
@@ -123,6 +126,8 @@ def custom_omp(
     for name, value in params.items():
         if callable(value):
             raise TypeError(f"`{name}` must be a number. Pass functions as `weight=` or `select=`.")
+        if name in ("positive", "joint") and isinstance(value, bool):
+            raise TypeError(f"`{name}` is not offered for `custom_omp`. Use `robust_omp`.")
     method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
     params |= {"sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
     problem = check_problem(dictionary, signal, mask)

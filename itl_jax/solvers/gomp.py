@@ -11,7 +11,7 @@ from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit.atoms import Atoms
-from itl_jax.pursuit.least_squares import SQUARED_LOSS, Span
+from itl_jax.pursuit.least_squares import SQUARED_LOSS, Change
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.method import Found, Method
 from itl_jax.pursuit.row import Row
@@ -25,7 +25,7 @@ def _method(atoms_per_step: int) -> Method:
         fresh = correlation_score(atoms, row)
 
         # Several turns of the loop use the scores of one sweep.
-        def score(target: Array, span: Span, slot: Array, old: Array) -> tuple[Array, Any]:
+        def score(target: Array, change: Change, slot: Array, old: Array) -> tuple[Array, Any]:
             due = slot % atoms_per_step == 0
             scores = lax.cond(due, lambda: fresh(target), lambda: old)
             return scores, scores

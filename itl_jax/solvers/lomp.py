@@ -68,7 +68,7 @@ def lomp(
     References:
         Li, Kong and Fu, AAAI 2017.
     """
-    problem = check_problem(dictionary, signal, mask)
+    problem = check_problem(dictionary, signal, mask, real_for="`lomp`")
     names = ("encoder", "threshold", "decoder")
     if not isinstance(network, Mapping) or not all(name in network for name in names):
         raise ValueError(f"`network` must be a dict of {names}. Make it with `train_lomp`.")

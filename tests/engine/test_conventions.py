@@ -86,7 +86,7 @@ def test_transposed_shapes_are_pointed_out(name):
     [
         (SIGNAL, SIGNAL, None, "dictionary"),
         (DICTIONARY, SIGNAL[:-1], None, "signal"),
-        (DICTIONARY, SIGNALS[None], None, "signal"),
+        (DICTIONARY, SIGNALS[..., None], None, "signal"),
         (DICTIONARY, SIGNAL, MASKS[0, :-1], "mask"),
         (DICTIONARY, SIGNAL, MASKS, "mask"),
         (DICTIONARY, SIGNALS, MASKS[:2], "mask"),

@@ -152,6 +152,7 @@ def test_gradients_survive_extreme_units_and_an_invalid_row(name):
         assert_allclose(gradient(1.7, spoiled * np.float32(unit), unit), expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_default_float32_gradient_points_the_true_way(x64):
     problem = itl.datasets.sparse_problem(jax.random.key(0), 32)
 
@@ -169,6 +170,7 @@ def test_default_float32_gradient_points_the_true_way(x64):
         assert np.dot(ours, true) >= 0.99 * np.linalg.norm(ours) * np.linalg.norm(true), noise
 
 
+@pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_max_reweights():
     def temporary_bytes(max_reweights):
         def loss(p):

@@ -77,6 +77,7 @@ def test_sharded_signals_give_the_same_codes_labels_and_gradients(kind):
         assert_allclose(ours, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(tmp_path):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

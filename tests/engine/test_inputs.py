@@ -177,15 +177,6 @@ def test_any_container_equals_clean_floats_and_is_left_untouched(name, convert):
 
 
 @each_solver()
-def test_complex_input_is_refused(name):
-    solver = get_solver(name)
-    with pytest.raises(TypeError, match="signal"):
-        solver(DICTIONARY, SIGNAL + 0j, SPARSITY)
-    with pytest.raises(TypeError, match="dictionary"):
-        solver(DICTIONARY + 0j, SIGNAL, SPARSITY)
-
-
-@each_solver()
 @pytest.mark.parametrize("hidden", [np.nan, np.inf, 1e30])
 def test_masked_values_are_ignored(name, hidden):
     expected = solve(name, SIGNALS, mask=MASKS)

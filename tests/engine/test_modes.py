@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
@@ -29,6 +30,7 @@ def test_a_transfer_guard_finds_nothing_once_the_inputs_are_on_the_device(name):
     assert_allclose(coef, solve(name, SIGNALS, mask=MASKS).coef)
 
 
+@pytest.mark.slow
 def test_nor_does_it_around_the_solvers():
     dictionary, signals, coef = jax.device_put((DICTIONARY, SIGNALS, np.ones((5, N), "f")))
     key, options = jax.random.key(0), {"sparsity": 3, "solver": itl.omp}
@@ -50,6 +52,7 @@ def test_nor_does_it_around_the_solvers():
 
 
 @each_solver()
+@pytest.mark.slow
 def test_debug_nans_finds_nothing_without_jit(name):
     solver, signals = get_solver(name), MIXED_SIGNALS[:3]
 

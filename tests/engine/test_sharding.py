@@ -57,6 +57,7 @@ def assert_close(actual, expected):
 
 @pytest.mark.parametrize("mapped", [False, True], ids=["batch", "vmap"])
 @pytest.mark.parametrize("mix", MIXES)
+@pytest.mark.slow
 def test_every_mix_gives_the_plain_codes_and_gradients(mix, mapped):
     specs = MIXES[mix]
     if mapped and (specs[1] == FIRST) != (specs[2] == FIRST):
@@ -109,12 +110,14 @@ def around_the_solvers(dictionary, signals, mask):
 @pytest.mark.parametrize(
     ("mix", "inside"), [("rows", False), ("crossed", True), ("entries", False)]
 )
+@pytest.mark.slow
 def test_the_functions_around_the_solvers(mix, inside):
     expected, arrays = around_the_solvers(*ARRAYS), placed(MIXES[mix])
     with jax.set_mesh(mesh()) if inside else contextlib.nullcontext():
         assert_close(around_the_solvers(*arrays), expected)
 
 
+@pytest.mark.slow
 def test_the_classifier_under_vmap():
     def residuals(dictionary, signal, mask):
         solution = itl.omp(dictionary, signal, 3, mask=mask)

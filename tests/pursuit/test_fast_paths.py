@@ -59,22 +59,27 @@ def test_the_gram_matrix_is_built_only_where_it_pays_and_fits():
     [DICTIONARY, np.tile(DICTIONARY[:, : N // 2], 2), np.tile(DICTIONARY[:, :4], N // 4)],
     ids=["random", "duplicates", "rank 4"],
 )
-def test_the_gram_path_equals_the_plain_one(dictionary, tol):
+@each_solver(among={"omp", "ols"})
+def test_the_gram_path_equals_the_plain_one(name, dictionary, tol):
     almost_exact = EXACT_SIGNAL + 3e-5 * DICTIONARY[:, 0]
     special = np.vstack([MIXED_SIGNALS, almost_exact, np.nan * EXACT_SIGNAL, SIGNALS[2:]])
-    batch = solve("omp", np.vstack([special, MANY[len(special) :]]), dictionary, tol=tol)
+    batch = solve(name, np.vstack([special, MANY[len(special) :]]), dictionary, tol=tol)
     for index, signal in enumerate(special):
-        single, ours = solve("omp", signal, dictionary, tol=tol), row(batch, index)
+        single, ours = solve(name, signal, dictionary, tol=tol), row(batch, index)
         assert (ours.status, ours.n_selected) == (single.status, single.n_selected)
         size = np.nan_to_num(np.linalg.norm(signal))
         assert_allclose(ours.residual, single.residual, atol=1e-6 * size)
         assert_allclose(ours.residual_norms, single.residual_norms, atol=1e-6 * size)
 
 
-def test_the_gram_path_equals_scikit_learn_and_survives_nearly_parallel_atoms():
+def test_the_gram_path_equals_scikit_learn():
     expected = orthogonal_mp(np.float64(DICTIONARY), np.float64(MANY[:200].T), n_nonzero_coefs=10)
     assert_allclose(solve("omp", MANY).coef[:200], expected.T, atol=1e-5)
-    solution = solve("omp", MANY, NEARLY_PARALLEL)
+
+
+@each_solver(among={"omp", "ols"})
+def test_it_survives_nearly_parallel_atoms(name):
+    solution = solve(name, MANY, NEARLY_PARALLEL)
     for signal, support, residual in zip(
         MANY[:50], solution.support, solution.residual, strict=False
     ):

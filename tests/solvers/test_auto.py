@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import itl_jax as itl
 from tests.cases import DICTIONARY, MASKS, SOLVERS, SPARSITY, M, N, each_solver, solve
 
-STEPWISE = {"omp", "cmp", "kns_omp", "inok_omp", "robust_omp", "custom_omp"}
+STEPWISE = {"omp", "ols", "cmp", "kns_omp", "inok_omp", "robust_omp", "custom_omp"}
 RNG = np.random.default_rng(0)
 CODES = np.float32([np.isin(np.arange(N), [5, 17, 40][:count]) for count in (3, 2, 1, 0, 0)])
 NOISY = np.float32(CODES @ DICTIONARY.T + RNG.normal(0, 0.01, (5, M)) * [[1], [1], [1], [1], [0]])

@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.pursuit.selection import inner_product, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok.search import nok_method
@@ -19,6 +19,8 @@ def inok_omp(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    positive: bool = False,
+    joint: bool = False,
     p: ArrayLike = 1.7,
     sigma: ArrayLike | None = None,
     sigma_scale: ArrayLike = 1.0,
@@ -30,12 +32,14 @@ def inok_omp(
 
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.
-        signal: `(m,)`, or a batch `(n, m)`.
+        signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
         sparsity: the most atoms to select. It is static.
         tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, where w is the solution's
             `weights`. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
+        positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
+        joint: give the signals along the last batch axis one support.
         p: the order of the loss. Small errors cost |e|^p.
         sigma: a fixed kernel width, in the signal's units.
         sigma_scale: without `sigma`, the width is this times equation 26, at every reweighting.
@@ -59,6 +63,7 @@ def inok_omp(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
     problem = check_problem(dictionary, signal, mask)
+    params |= check_kind(problem, positive, joint)
     return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 
@@ -78,8 +83,8 @@ def kns_omp(
 ) -> Solution:
     """KNS-OMP: `inok_omp`, but selecting by the plain inner product.
 
-    As published, it prefers long atoms. On unit atoms it equals `inok_omp`, whose arguments it
-    takes.
+    As published, it prefers long atoms. On unit atoms it equals `inok_omp`, which describes
+    the arguments.
     """
     params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
     method = nok_method(inner_product, check_count("max_reweights", max_reweights, minimum=0))

@@ -1,30 +1,38 @@
-"""Orthogonal matching pursuit."""
+"""Orthogonal matching pursuit, and orthogonal least squares."""
 
 from typing import Literal
 
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.least_squares import SQUARED_LOSS
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.method import Found, Method
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import normalized_correlation
+from itl_jax.pursuit.selection import largest_gain, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp.by_gram import search_by_gram
 
 
-def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-    def plain() -> Found:
-        return plain_greedy(atoms, row, sparsity, normalized_correlation(atoms, row))
+def _method(orthogonal: bool) -> Method:
+    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        def plain(atoms: Atoms, row: Row) -> Found:
+            if not orthogonal:
+                return plain_greedy(atoms, row, sparsity, normalized_correlation(atoms, row))
+            gain = None if row.mask is None else row.mask.astype(atoms.lengths.dtype)
+            return plain_greedy(atoms, row, sparsity, largest_gain(atoms, row, gain))
 
-    return plain() if atoms.gram is None else search_by_gram(atoms, row, sparsity, plain)
+        if atoms.gram is None:
+            return plain(atoms, row)
+        return search_by_gram(atoms, row, sparsity, orthogonal, plain)
+
+    return Method(search, SQUARED_LOSS, prepare=add_gram)
 
 
-_OMP = Method(_search, SQUARED_LOSS, prepare=add_gram)
+_OMP, _OLS = _method(orthogonal=False), _method(orthogonal=True)
 
 
 def omp(
@@ -34,16 +42,20 @@ def omp(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    positive: bool = False,
+    joint: bool = False,
 ) -> Solution:
     """Orthogonal matching pursuit: the best normalised correlation, then least squares.
 
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.
-        signal: `(m,)`, or a batch `(n, m)`.
+        signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
         sparsity: the most atoms to select. It is static.
         tol: stop earlier once ‖residual‖ ≤ `tol` · ‖signal‖. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
+        positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
+        joint: give the signals along the last batch axis one support.
 
     Examples:
         >>> print(omp([[1, 10], [0, 10]], [1, 0], 1).coef)
@@ -53,4 +65,31 @@ def omp(
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
     problem = check_problem(dictionary, signal, mask)
-    return solve(_OMP, problem, sparsity, tol=tol)
+    return solve(_OMP, problem, sparsity, tol=tol, **check_kind(problem, positive, joint))
+
+
+def ols(
+    dictionary: Float[ArrayLike, "m atoms"],
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike | Literal["auto"] = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    positive: bool = False,
+    joint: bool = False,
+) -> Solution:
+    """Orthogonal least squares: the atom that lowers the error most, then least squares.
+
+    It chooses better than `omp` among similar atoms, and is what `spams.omp` computes. `omp`
+    describes the arguments.
+
+    Examples:
+        >>> dictionary, signal = [[1, 1, 0], [0, 0.2, 1], [0, 0, 1]], [1, -0.1, 0]
+        >>> print(ols(dictionary, signal, 2).support, omp(dictionary, signal, 2).support)
+        [0 1] [0 2]
+
+    References:
+        Chen, Billings and Luo, 1989.
+    """
+    problem = check_problem(dictionary, signal, mask)
+    return solve(_OLS, problem, sparsity, tol=tol, **check_kind(problem, positive, joint))

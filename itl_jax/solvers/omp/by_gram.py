@@ -12,7 +12,7 @@ from jax import lax
 
 from itl_jax._arithmetic import count_of, matmul, norm, rounding
 from itl_jax.pursuit.atoms import Atoms, error_of, gather_loosely, sweep
-from itl_jax.pursuit.batching import on_block
+from itl_jax.pursuit.batching import on_block, redo_where
 from itl_jax.pursuit.control import any_row, choose
 from itl_jax.pursuit.least_squares import exact_level
 from itl_jax.pursuit.method import Found
@@ -21,14 +21,16 @@ from itl_jax.solution import Status
 from itl_jax.solvers.omp.recursion import gram_steps
 
 
-def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Found]) -> Found:
-    """What `plain()` finds, but faster."""
+def search_by_gram(
+    atoms: Atoms, row: Row, sparsity: int, orthogonal: bool, plain: Callable[[Atoms, Row], Found]
+) -> Found:
+    """What `plain` finds, but faster. That is `ols` if `orthogonal`, and else `omp`."""
     size, tol, gram = norm(row.signal), row.params["tol"], atoms.gram
     assert gram is not None
 
     enough = (1 - tol**2 + 8 * rounding(size)) * size**2
     support, mixing, coordinates = on_block(
-        partial(gram_steps, sparsity),
+        partial(gram_steps, sparsity, orthogonal),
         gram,
         (sweep(atoms, row.signal), size, enough),
         row_bytes=2 * sparsity**2 * size.dtype.itemsize,
@@ -54,6 +56,9 @@ def search_by_gram(atoms: Atoms, row: Row, sparsity: int, plain: Callable[[], Fo
     sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
     status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))
     found = Found(support, values, norms, jnp.bool(True), status)
+    if orthogonal:
+        # It favours atoms that are nearly in the span, so most blocks have a row in doubt.
+        return redo_where(~sure, plain, atoms._replace(gram=None), row, found)
     # Inside `shard_map`, both branches must vary over the devices in every field.
     found = choose(sure, found, found)
-    return lax.cond(any_row(~sure), lambda: choose(sure, found, plain()), lambda: found)
+    return lax.cond(any_row(~sure), lambda: choose(sure, found, plain(atoms, row)), lambda: found)

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust.passes import Recipe
 from itl_jax.solvers.robust.search import robust_method
@@ -21,6 +21,8 @@ def robust_omp(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    positive: bool = False,
+    joint: bool = False,
     shape: Sequence[int] | None = None,
     sigma_scale: ArrayLike = 1.0,
     max_reweights: int = 50,
@@ -33,12 +35,14 @@ def robust_omp(
 
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.
-        signal: `(m,)`, or a batch `(n, m)`.
+        signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
         sparsity: the most atoms to select. It is static.
         tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, under the weights w of the last
             pursuit. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
+        positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
+        joint: give the signals along the last batch axis one support.
         shape: `(m,)` if a signal is a series, or `(height, width)` or `(height, width, channels)`
             if it is such an image flattened row by row. Entries among bad neighbours are then
             distrusted too. It is static.
@@ -60,7 +64,7 @@ def robust_omp(
         Recipe(),
     )
     params = {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
-    return solve(method, problem, sparsity, **params)
+    return solve(method, problem, sparsity, **params, **check_kind(problem, positive, joint))
 
 
 def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from itl_jax._arithmetic import as_shares, matmul
+from itl_jax._arithmetic import as_shares, matmul, squares
 from itl_jax.pursuit.control import choose
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.schedule import Kind
@@ -50,7 +50,7 @@ def better(row: Row, sparsity: int, proof: Array, one: Candidate, other: Candida
 def conclusive(row: Row, n_atoms: int, sparsity: int) -> Array:
     """An explanation far beyond what the best `sparsity` of `n_atoms` atoms make of noise."""
     chance = sparsity * (1 + 2 * math.log(n_atoms / sparsity)) / row.n_observed()
-    return jnp.asarray(_CONCLUSIVE + 2 * chance, row.signal.dtype)
+    return jnp.asarray(_CONCLUSIVE + 2 * chance, row.signal.real.dtype)
 
 
 def _wide_wins(
@@ -76,7 +76,9 @@ def _wide_wins(
 def _medium_wins(row: Row, medium: Candidate, narrow: Candidate) -> Bool[Array, ""]:
     """The loss is taken on the narrow fit's entries, whose errors are small even for pure noise."""
     fit = row.signal - narrow.error
-    variance = jnp.sum(row.observed(fit - jnp.sum(fit) / row.n_observed()) ** 2) / row.n_observed()
+    variance = (
+        jnp.sum(squares(row.observed(fit - jnp.sum(fit) / row.n_observed()))) / row.n_observed()
+    )
     noise = _mean_square(narrow.error, narrow) + _NEGLIGIBLE * variance
     free, rate = _MEDIUM_OVER_NARROW
     loss = jnp.log(_mean_square(medium.error, narrow) / noise)
@@ -89,4 +91,4 @@ def _explained(wider: Candidate, narrower: Candidate) -> Array:
 
 def _mean_square(values: Array, fit: Candidate) -> Array:
     """Over the entries that `fit` trusts."""
-    return matmul(as_shares(fit.trust), values**2) + _TINY
+    return matmul(as_shares(fit.trust), squares(values)) + _TINY

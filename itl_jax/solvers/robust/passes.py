@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import as_shares, count_of, indices, matmul, norm
+from itl_jax._arithmetic import as_shares, count_of, dot, indices, matmul, norm, project, squares
 from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.control import choose, repeat_exactly, repeat_up_to
 from itl_jax.pursuit.least_squares import Span, empty_span, is_exact
-from itl_jax.pursuit.loop import greedy, keep_first, signal_space
+from itl_jax.pursuit.loop import greedy, keep_first
 from itl_jax.pursuit.method import Found, nothing_found
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, largest_gain
+from itl_jax.pursuit.space import signal_space
 from itl_jax.solution import Status
 from itl_jax.solvers.robust.judge import better, conclusive
 from itl_jax.solvers.robust.schedule import SCHEDULE, STYLES, Kind, Pass, Style, Then
@@ -28,6 +29,22 @@ _LARGEST = 1e12
 _SWING = 300.0
 # With so many entries, every atom would beat the noise.
 _COUNTLESS = 1e12
+# Keeps an atom that the trusted entries barely tell from the selected ones from winning.
+_RIDGE = 1e-3
+
+
+def selection(atoms: Atoms, row: Row, gain: Array, plain: Array | bool) -> Selector:
+    """The largest gain. In a group it counts beside the signal's own error, whatever its scale."""
+    if row.positive:
+        # Positive atoms cannot swing against each other, and OMP's rule cannot tell them apart.
+        return largest_gain(atoms, row, gain)
+    rule = largest_gain(atoms, row, gain, plain, _RIDGE)
+
+    def relative(target: Array, *rest: Any) -> tuple[Array, Any]:
+        scores, memory = rule.score(target, *rest)
+        return jnp.where(scores > 0, scores / norm(target), 0), memory
+
+    return rule if row.share is None else rule._replace(score=relative)
 
 
 def relevance(row: Row, chosen: Array, weighted: Span) -> Float[Array, " m"]:
@@ -36,8 +53,8 @@ def relevance(row: Row, chosen: Array, weighted: Span) -> Float[Array, " m"]:
     It says little where the selected atoms vanish, as on a black background, or where the fit could
     pass through it alone. Counting such entries would make the scale collapse.
     """
-    energy = jnp.sum(chosen**2, axis=0)
-    freedom = jnp.maximum(1 - jnp.sum(weighted.basis**2, axis=0), 1e-9)
+    energy = jnp.sum(squares(chosen), axis=0)
+    freedom = jnp.maximum(1 - jnp.sum(squares(weighted.basis), axis=0), 1e-9)
     return (energy + jnp.where(row.signal != 0, 1e-2 / row.n_observed(), 0)) * freedom
 
 
@@ -45,7 +62,7 @@ class Recipe(NamedTuple):
     """The ingredients, which an experiment can swap to see what each adds."""
 
     schedule: tuple[Pass, ...] = SCHEDULE
-    selection: Callable[[Atoms, Array, Array], Selector] = largest_gain
+    selection: Callable[[Atoms, Row, Array, Array], Selector] = selection
     relevance: Callable[[Row, Array, Span], Array] = relevance
     kernel: Callable[..., Kernel] = choose_kernel
 
@@ -76,7 +93,15 @@ class _Progress(NamedTuple):
 
 def in_units(row: Row, unit: Array) -> Row:
     """The row in multiples of `unit`."""
-    return row._replace(signal=jnp.clip(row.signal / unit, -_LARGEST, _LARGEST))
+
+    def scaled(part: Array) -> Array:
+        return jnp.clip(part / unit, -_LARGEST, _LARGEST)
+
+    if jnp.iscomplexobj(row.signal):
+        return row._replace(
+            signal=jax.lax.complex(scaled(row.signal.real), scaled(row.signal.imag))
+        )
+    return row._replace(signal=scaled(row.signal))
 
 
 def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity: int) -> Outcome:
@@ -134,7 +159,7 @@ def _one_fit(
     last: Array,
 ) -> tuple[Candidate, Outcome]:
     """A pursuit under the weights that `start` earns, and its refits."""
-    styles = jnp.array([STYLES[kind] for kind in sorted(STYLES)], row.signal.dtype)
+    styles = jnp.array([STYLES[kind] for kind in sorted(STYLES)], atoms.lengths.dtype)
     plain, style = start.kind == Kind.PLAIN, Style(*styles[start.kind])
 
     def weigh(fit: Candidate, adapt: Array) -> tuple[Kernel, Array]:
@@ -147,17 +172,19 @@ def _one_fit(
     space = signal_space(atoms, row, gain)
     if space.entries is not None:
         space = space._replace(entries=jnp.where(last, space.entries, _COUNTLESS))
+    if space.share is not None:
+        space = space._replace(share=0 * space.share + 1)
     found, weighted = greedy(
         space,
         sparsity,
         jnp.where(last, row.params["tol"], 0),
-        recipe.selection(atoms, gain, plain),
+        recipe.selection(atoms, row, gain, plain),
         limit=step.share,
     )
     chosen = gather(atoms, row, found.support)
     basis = matmul(weighted.mixing, chosen)
     # A direction that the trusted entries barely see would swing wildly on the others.
-    swings = jnp.sum(basis**2, axis=1) * jnp.sum(gain**2) > _SWING * row.n_observed()
+    swings = jnp.sum(squares(basis), axis=1) * jnp.sum(gain**2) > _SWING * row.n_observed()
     count = jnp.sum(jnp.cumsum(swings) == 0, dtype=jnp.int32)
     found, weighted = keep_first(count, found, weighted, Status.NO_USEFUL_ATOM)
     chosen, basis = (jnp.where(found.support[:, None] >= 0, x, 0) for x in (chosen, basis))
@@ -187,19 +214,19 @@ def _one_fit(
     return fit._replace(error=span.residual, trust=root**2), outcome
 
 
-def _descend(span: Span, weights: Array, squares: Array) -> Span:
-    """A step down the loss, whose `squares` are the errors' in units of the width.
+def _descend(span: Span, weights: Array, ratios: Array) -> Span:
+    """A step down the loss. `ratios` are the squared errors in units of the width.
 
     The basis is orthonormal under weights much like these, so the gradient points nearly at the
     minimum, and no matrix is needed. The length is Newton's, but never so long that the loss rises.
     """
-    direction = matmul(span.basis, weights * span.residual)
+    direction = project(span.basis, weights * span.residual)
     change = matmul(direction, span.basis)
     bend = jnp.maximum(
-        matmul(weights * (1 - 3 * squares) / (1 + squares), change**2),
-        matmul(weights, change**2) / 2,
+        matmul(weights * (1 - 3 * ratios) / (1 + ratios), squares(change)),
+        matmul(weights, squares(change)) / 2,
     )
-    length = jnp.where(bend > 0, matmul(direction, direction) / bend, 0)
+    length = jnp.where(bend > 0, dot(direction, direction) / bend, 0)
     return span._replace(
         coordinates=span.coordinates + length * direction, residual=span.residual - length * change
     )
@@ -209,18 +236,17 @@ def _late_gain(found: Found, weighted: Span) -> Array:
     """The mean drop in squared error over the last eighth of the selected atoms."""
     count, slots = count_of(found.support), indices(len(found.support))
     late = (slots < count) & (slots >= count * 7 // 8)
-    return matmul(as_shares(late.astype(weighted.coordinates.dtype)), weighted.coordinates**2)
+    return matmul(as_shares(late.astype(weighted.lengths.dtype)), squares(weighted.coordinates))
 
 
 def _coverage(row: Row, chosen: Array) -> Array:
-    squares = chosen**2
-    energies = jnp.sum(squares, axis=1)
-    spreads = energies**2 / (jnp.sum(squares**2, axis=1) + 1e-30)
+    energies = jnp.sum(squares(chosen), axis=1)
+    spreads = energies**2 / (jnp.sum(squares(chosen) ** 2, axis=1) + 1e-30)
     return matmul(as_shares(jnp.sign(energies)), spreads) / row.n_observed()
 
 
 def _no_fit(row: Row) -> Candidate:
-    zero, nonzero = jnp.zeros((), row.signal.dtype), jnp.sign(jnp.abs(row.signal))
+    zero, nonzero = jnp.zeros((), row.signal.real.dtype), jnp.sign(jnp.abs(row.signal))
     return Candidate(jnp.int32(Kind.NARROW), row.signal, nonzero, zero, zero, nonzero)
 
 

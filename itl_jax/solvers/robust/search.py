@@ -10,6 +10,7 @@ from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.batching import in_groups
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Found, Loss, Method
+from itl_jax.pursuit.positive import finish
 from itl_jax.pursuit.reweighting import last_fit
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.passes import Recipe, run_passes
@@ -26,7 +27,7 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
     def weigh(row: Row, error: Array) -> Array:
         return root_trust(shape, row, error, _last_kernel(row)) ** 2
 
-    def finish(row: Row, span: Span, kernel: Kernel) -> tuple[Array, Array]:
+    def last(row: Row, span: Span, kernel: Kernel) -> tuple[Array, Array]:
         def weights(error: Array) -> Array:
             return root_trust(shape, row, error, kernel) ** 2
 
@@ -40,13 +41,12 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
         octaves = kernel.map_widths(lambda width: jnp.round(4 * (jnp.log2(width) + offset)) / 4)
         choices = octaves._replace(flat=kernel.flat.astype(unit.dtype))._asdict()
         held = _last_kernel(row.with_params(choices)).map_widths(lambda width: width / unit)
-        values, converged = in_groups(finish, row, span, held)
+        found = finish(lambda span: in_groups(last, row, span, held), found, span, row.positive)
 
         prefixes = jnp.tril(jnp.broadcast_to(path, (sparsity + 1, sparsity)), -1)
         return found._replace(
-            values=unit * values,
+            values=unit * found.values,
             residual_norms=safe_norm(row.signal[None] - matmul(unit * prefixes, span.basis)),
-            converged=converged,
             choices=choices,
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import matmul, safe_divide
+from itl_jax._arithmetic import matmul, real_size, safe_divide
 from itl_jax.pursuit.row import Row
 
 Shape = tuple[int, ...] | None
@@ -64,13 +64,13 @@ def unrest(shape: tuple[int, ...], row: Row, error: Array, cap: Array) -> Float[
     nearby = _blur(shape, squares / (1 + squares))
     if row.mask is None:
         return nearby
-    return nearby / jnp.where(row.mask, _blur(shape, row.mask.astype(error.dtype)), 1)
+    return nearby / jnp.where(row.mask, _blur(shape, row.mask.astype(nearby.dtype)), 1)
 
 
 def square_ratio(error: Array, width: Array) -> Array:
     """(`error` / `width`)², for errors of any size."""
     limit = lax.stop_gradient(_FAR * width)
-    return jnp.square(safe_divide(jnp.clip(error, -limit, limit), width))
+    return jnp.square(safe_divide(jnp.clip(real_size(error), -limit, limit), width))
 
 
 def region_size(shape: tuple[int, ...]) -> float:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import as_shares, matmul, rounding
+from itl_jax._arithmetic import as_shares, matmul, rounding, squares
 from itl_jax.pursuit.control import branch
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.schedule import Kind, Style
@@ -58,7 +58,7 @@ def choose_kernel(
     wide = fit.kind <= Kind.WIDE
     # Where most of a signal is 0, as word counts are, every fit matches most of it.
     shares = as_shares(jnp.where(wide, jnp.sign(jnp.abs(row.signal)), fit.relevance))
-    size = jnp.sqrt(jnp.sum((row.signal - fit.error) ** 2) / row.n_observed())
+    size = jnp.sqrt(jnp.sum(squares(row.signal - fit.error)) / row.n_observed())
     floor = 8 * rounding(size) * jnp.maximum(size, 1e-3)
     most = jnp.where(scarce(row, sparsity), 0.5, _MOST_SHARE)
     low = jnp.clip(_ENTRIES_PER_ATOM * sparsity / row.n_observed(), _LEAST_SHARE, most)
@@ -110,11 +110,11 @@ def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[
     return jnp.exp(lax.fori_loop(0, 10, newton_step, start))
 
 
-def _most_efficient(squares: Array, shares: Array) -> Array:
+def _most_efficient(ratios: Array, shares: Array) -> Array:
     """The candidate width with the least estimated variance of the fit, E[ψ²] / E[ψ']²."""
-    candidates = jnp.asarray(_CANDIDATES, squares.dtype)
-    z = squares[None] / candidates[:, None] ** 2
+    candidates = jnp.asarray(_CANDIDATES, ratios.dtype)
+    z = ratios[None] / candidates[:, None] ** 2
     root = 1 / (1 + z)
-    spread = matmul(root**2 * squares[None] * root**2, shares)
+    spread = matmul(root**2 * ratios[None] * root**2, shares)
     slope = jnp.maximum(matmul(root**3 * (1 - 3 * z), shares), 1e-9)
     return candidates[jnp.argmin(spread / slope**2 * (1 + _CAUTION / candidates))]

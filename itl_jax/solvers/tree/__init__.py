@@ -41,7 +41,7 @@ def astar_omp(
     References:
         Karahanoglu and Erdogan, 2012.
     """
-    problem = check_problem(dictionary, signal, mask)
+    problem = check_problem(dictionary, signal, mask, real_for="the tree searches")
     (m, n_atoms), slots = problem.dictionary.shape, _slots(problem, sparsity)
     initial_paths = min(check_count("initial_paths", initial_paths), n_atoms)
     branches = min(check_count("branches", branches), n_atoms)
@@ -76,7 +76,7 @@ def mmp(
     References:
         Kwon, Wang and Shim, 2014.
     """
-    problem = check_problem(dictionary, signal, mask)
+    problem = check_problem(dictionary, signal, mask, real_for="the tree searches")
     (m, n_atoms), slots = problem.dictionary.shape, _slots(problem, sparsity)
     branches = min(check_count("branches", branches), n_atoms)
     paths = min(check_count("max_paths", max_paths), branches**slots)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int32, UInt32
 from itl_jax._arithmetic import count_of, indices, matmul, norm, rounding, subtract_rows
 from itl_jax.pursuit.atoms import Atoms, gather, sweep
 from itl_jax.pursuit.control import any_row
-from itl_jax.pursuit.least_squares import Span, exact_level
+from itl_jax.pursuit.least_squares import Change, exact_level
 from itl_jax.pursuit.loop import plain_greedy
 from itl_jax.pursuit.method import Found
 from itl_jax.pursuit.row import Row
@@ -149,7 +149,7 @@ def follow(atoms: Atoms, row: Row, path: Path) -> Found:
         # Inside `shard_map`, both branches must vary over the devices.
         return jnp.full(len(atoms.unit), 0 * target[0])
 
-    def score(target: Array, span: Span, slot: Array, memory: None) -> tuple[Array, None]:
+    def score(target: Array, change: Change, slot: Array, memory: None) -> tuple[Array, None]:
         ended = any_row(path.support[slot] < 0)
         scores = lax.cond(ended, correlations, no_scores, target)
         return set_scores(scores, path.support[slot], jnp.finfo(scores.dtype).max), None
