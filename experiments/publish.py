@@ -21,6 +21,8 @@ SOURCES = (
     "robustness",
     "ablation",
     "restoration",
+    "unmixing",
+    "spectral_lines",
     "benchmark",
 )
 SOURCES += paper.WITHOUT_FACES + paper.WITH_FACES
