@@ -128,10 +128,15 @@ def read_rows(source: Any, rows: slice | np.ndarray) -> Any:
     return part.toarray() if hasattr(part, "toarray") else part
 
 
-def explicitly_placed(array: Any) -> Any:
-    """`array`, on the device if a transfer guard would object to `jit` taking it there."""
+def explicitly_placed(array: Any, beside: Any = None) -> Any:
+    """`array`, on the devices of `beside`, if a transfer guard would object to `jit` moving it."""
     guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore
-    return jax.device_put(array) if guarded and not isinstance(array, jax.Array) else array
+    if not guarded or isinstance(array, jax.Array):
+        return array
+    sharding = None if is_traced(beside) else getattr(beside, "sharding", None)
+    if isinstance(sharding, jax.NamedSharding):
+        sharding = jax.NamedSharding(sharding.mesh, jax.sharding.PartitionSpec())
+    return jax.device_put(array, sharding)
 
 
 def is_traced(value: Any) -> bool:

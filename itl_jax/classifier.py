@@ -131,7 +131,7 @@ def _checked(
     needed = ["mask", "weights"] if rule == "weighted" else ["mask"]
     dictionary, signal = check_solved(dictionary, signal, solution, needed, f"the rule {rule!r}")
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
-    return dictionary, labels, signal, solution, check_parameter("p", p, signal.dtype)
+    return dictionary, labels, signal, solution, check_parameter("p", p, signal)
 
 
 @partial(jax.jit, static_argnums=0)

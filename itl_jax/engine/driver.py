@@ -37,7 +37,7 @@ def solve(
     if is_auto(params["tol"], method.stepwise):
         params |= {"tol": 0.0, AUTO: 1.0}
     sparsity = check_sparsity(sparsity, dictionary.shape[1])
-    params = {name: check_parameter(name, value, signal.dtype) for name, value in params.items()}
+    params = {name: check_parameter(name, value, signal) for name, value in params.items()}
     with tracing_for(signal, dictionary):
         return _solve(method, sparsity, (dictionary, learnt), signal, mask, params)
 

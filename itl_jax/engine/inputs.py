@@ -132,8 +132,8 @@ def check_mask_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
         )
 
 
-def check_parameter(name: str, value: Any, dtype: Any) -> Float[Array, ""] | np.ndarray:
-    """Returns a real-valued keyword as a scalar as precise as `dtype`, whatever its own type."""
+def check_parameter(name: str, value: Any, data: Array) -> Float[Array, ""] | np.ndarray:
+    """Returns a real-valued keyword as a scalar as precise as `data`, whatever its own type."""
     check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
     scalar = as_real(name, value) if isinstance(value, jax.Array) else as_plain(name, value)
     if scalar.ndim:
@@ -141,4 +141,4 @@ def check_parameter(name: str, value: Any, dtype: Any) -> Float[Array, ""] | np.
             f"`{name}` must be a scalar, but its shape is {scalar.shape}. To try several values, "
             "`vmap` over it."
         )
-    return explicitly_placed(scalar.astype(np.finfo(dtype).dtype))
+    return explicitly_placed(scalar.astype(np.finfo(data.dtype).dtype), data)

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from itl_jax._arithmetic import indices
 from itl_jax._platform import on_cpu
-from itl_jax._sharding import shard_by_shard
+from itl_jax._sharding import shard_by_shard, with_automatic_axes
 from itl_jax.pursuit.atoms import pick
 from itl_jax.pursuit.control import choose, repeat, repeat_exactly
 
@@ -202,7 +202,7 @@ def merge_vmaps(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
     So `function` chooses its blocks and its algorithm for all the rows that there really are.
     The result has no derivative of its own.
     """
-    merged = custom_vmap(function)
+    merged = custom_vmap(lambda shared, rows: with_automatic_axes(function, shared, rows))
 
     @merged.def_vmap
     def rule(size: int, batched: Any, *arguments: PyTree) -> tuple[PyTree, PyTree]:
@@ -237,7 +237,7 @@ def _merge(
     )
     if any(jax.tree.leaves(batched[0])):
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[0])
-        return jax.vmap(function, (axes, 0))(shared, rows)
+        return with_automatic_axes(jax.vmap(function, (axes, 0)), shared, rows)
     n = jax.tree.leaves(rows)[0].shape[1]
     out = merged(shared, jax.tree.map(lambda x: x.reshape(size * n, *x.shape[2:]), rows))
     return jax.tree.map(lambda x: x.reshape(size, n, *x.shape[1:]), out)

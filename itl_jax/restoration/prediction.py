@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from itl_jax._arithmetic import as_shares, matmul
+from itl_jax._sharding import on_whole_arrays
 from itl_jax.pursuit.atoms import Atoms, gather, square_norms, sweep
 from itl_jax.pursuit.batching import map_blocks, row_bytes
 from itl_jax.pursuit.loop import greedy
@@ -70,7 +71,7 @@ def predict(
         votes, seen = votes * (hidden | (seen == 0)), seen * ~hidden
     seen = seen * window
     shared = jax.device_put((coder.atoms, _energies(coder, rows), np.float32(noise)))
-    fit = functools.partial(_fit_patches, coder.sparsity, *shared)
+    fit = functools.partial(_fit_block, coder.sparsity, *shared)
     fits, misfits, counts = in_blocks(fit, max(_CALL_SAMPLES // rows.shape[1], 1), rows, seen)
     if noise > 0:
         merits = 1 / (1 + counts)
@@ -102,6 +103,10 @@ def _energies(coder: Coder, rows: np.ndarray) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def _fit_block(sparsity: int, *arrays: Array) -> tuple[Array, Array, Array]:
+    return on_whole_arrays(functools.partial(_fit_patches, sparsity), *arrays)
+
+
 def _fit_patches(
     sparsity: int, unit: Array, energies: Array, noise: Array, rows: Array, weights: Array
 ) -> tuple[Array, Array, Array]:

@@ -118,7 +118,7 @@ def train_lomp(
         "A network with so many `hidden` units", 4 * hidden * sum(dictionary.shape), "Use fewer."
     )
     steps = explicitly_placed(np.asarray(check_count("steps", steps, minimum=0), np.int32))
-    rate = check_parameter("learning_rate", learning_rate, signals.dtype)
+    rate = check_parameter("learning_rate", learning_rate, signals)
     return _train(
         hidden, key, dictionary, signals, omp(dictionary, signals, sparsity).coef, rate, steps
     )

@@ -18,6 +18,7 @@ from tests.cases import (
     get_solver,
     solve,
 )
+from tests.engine.test_sharding import FIRST, WHOLE, placed
 
 
 @each_solver()
@@ -28,6 +29,13 @@ def test_a_transfer_guard_finds_nothing_once_the_inputs_are_on_the_device(name):
         solution = solver(dictionary, signals, SPARSITY, mask=mask)
         coef, _ = solution.coef, itl.classify(dictionary, labels, signals, solution)
     assert_allclose(coef, solve(name, SIGNALS, mask=MASKS).coef)
+
+
+def test_nor_does_it_with_sharded_inputs():
+    dictionary, signals, mask = placed((WHOLE, FIRST, FIRST))
+    with jax.transfer_guard("disallow"):
+        coef = itl.omp(dictionary, signals, 3, mask=mask).coef
+    assert_allclose(coef, solve("omp", SIGNALS[:4], sparsity=3, mask=MASKS[:4]).coef, atol=1e-6)
 
 
 @pytest.mark.slow

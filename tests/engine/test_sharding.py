@@ -132,3 +132,13 @@ def test_vmap_over_sharded_parameters():
     mapped = jax.vmap(lambda tol: itl.omp(DICTIONARY, SIGNALS, 3, tol=tol).values)
     tolerances = np.float32([0, 0.5, 0.7, 0.9])
     assert_close(mapped(*placed([FIRST], [tolerances])), mapped(tolerances))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mix", "mapped"), [("rows", True), ("atoms", False)])
+def test_grad_without_jit_inside_a_mesh(mix, mapped):
+    code = coder("omp", mapped)
+    expected = with_gradients(code)(*ARRAYS)[1]
+    with jax.set_mesh(mesh()):
+        found = jax.grad(lambda *arrays: (code(*arrays) ** 2).sum(), (0, 1))(*placed(MIXES[mix]))
+    assert_close(found, expected)
