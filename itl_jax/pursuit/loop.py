@@ -27,7 +27,7 @@ from itl_jax.pursuit.method import Found
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, best_index, set_scores
 from itl_jax.pursuit.space import Space, signal_space
-from itl_jax.pursuit.stopping import best_count, merit
+from itl_jax.pursuit.stopping import best_count, merit, share_left
 from itl_jax.solution import Status
 
 # An accelerator selects up to so many atoms between two tests of whether all rows have finished.
@@ -250,7 +250,13 @@ def _merits(space: Space, before: _State, after: _State, direction: Direction, m
     change = added(direction) if after.bound is None else after.bound.change
     # An atom that leaves takes away what it would add to the support that remains.
     target, slot = choose(change.sign > 0, (before.target, before.slot), (after.target, after.slot))
-    worth = merit(change.vector, target, space.entries, slot, space.n_atoms, space.share)
+    left = share_left(change.vector, target)
+    if after.bound is not None:
+        # New weights come with every step, so only these ratios cancel when an atom leaves again.
+        # The first target is unweighted, and has no such ratio.
+        ratio = (norm(after.target) / norm(before.target)) ** (2 * change.sign)
+        left = jnp.where(slot > 0, ratio, left)
+    worth = merit(left, target, space.entries, slot, space.n_atoms, space.share)
     worth = jnp.where(moved, change.sign * worth, 0)
     if after.bound is None:
         return set_slot(before.merits, before.slot, worth)

@@ -18,21 +18,25 @@ def effective_entries(weights: Float[Array, " m"]) -> Float[Array, ""]:
     return 1 / jnp.maximum(matmul(shares, shares), 1 / len(weights))
 
 
-def merit(
-    vector: Array, target: Array, entries: Array, slot: Array, n_atoms: int, share: Array | None
-) -> Array:
-    """How far a unit `vector` in `slot` lowers the criterion. `target` is what it reduces."""
+def share_left(vector: Array, target: Array) -> Float[Array, ""]:
+    """The share of the squared residual `target` that a unit `vector` leaves."""
     energy = dot(target, target)
-    explained = jnp.where(energy > 0, squares(project(vector, target)) / energy, 0)
-    left = jnp.maximum(1 - explained, jnp.finfo(energy.dtype).eps)
+    return 1 - jnp.where(energy > 0, squares(project(vector, target)) / energy, 0)
+
+
+def merit(
+    left: Array, target: Array, entries: Array, slot: Array, n_atoms: int, share: Array | None
+) -> Array:
+    """How far an atom in `slot` lowers the criterion, if so much of `target` is `left` by it."""
+    eps = jnp.finfo(left.dtype).eps
     # The entries that earlier atoms used up say nothing, or a long support would always pay.
     freedom = jnp.maximum(entries - slot.astype(entries.dtype) - 1, 0)
     parts = 2 if jnp.iscomplexobj(target) else 1
-    gain = -parts * group_sum(share, freedom * jnp.log(left))
+    gain = -parts * group_sum(share, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
     price = jnp.log(group_max(share, entries)) + 2 * math.log(n_atoms)
     # An atom has a real value for each signal and part. The further ones raise the price as they
     # raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
-    further = jnp.maximum(parts * group_sum(share, jnp.sign(energy)) - 1, 0)
+    further = jnp.maximum(parts * group_sum(share, jnp.sign(dot(target, target))) - 1, 0)
     return gain - price - further - jnp.sqrt(2 * further * price)
 
 

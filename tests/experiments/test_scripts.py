@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib
 
+import jax
 import pytest
 
 import itl_jax as itl
@@ -19,7 +20,9 @@ def test_it_runs_and_makes_its_tables(name, tmp_path, request):
     if name in (*paper.WITH_FACES, "figures356_one_image"):
         request.getfixturevalue("yale_b_path")
     experiment, run = importlib.import_module(f"experiments.{name}"), Run("tiny", tmp_path)
-    experiment.main(run)
+    # This one calls optax itself, which needs the usual promotion.
+    with jax.numpy_dtype_promotion("standard" if name == "learn_dictionary" else "strict"):
+        experiment.main(run)
     tables = experiment.tables(run)
     assert tables
     assert all(table.count("\n") >= 2 for table in tables.values())

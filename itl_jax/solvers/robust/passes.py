@@ -171,8 +171,11 @@ def _one_fit(
     # Only the last pass stops at `tol`: the others must see what a full fit leaves.
     space = signal_space(atoms, row, gain)
     if space.entries is not None:
-        space = space._replace(entries=jnp.where(last, space.entries, _COUNTLESS))
+        # Weights from a fit with spare atoms flatter those a little, which adds up over a group.
+        sparing = last if row.share is None else ~plain
+        space = space._replace(entries=jnp.where(sparing | last, space.entries, _COUNTLESS))
     if space.share is not None:
+        # All count alike. The share must keep the axis of its group.
         space = space._replace(share=0 * space.share + 1)
     found, weighted = greedy(
         space,

@@ -101,7 +101,7 @@ def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[
         below = 1 / (1 + jnp.square(sizes * jnp.exp(-log_scale)))
         slope = 2 * matmul(shares, below * (1 - below)) + 1e-6
         # Shrinking reach brings the root closer from far away, and ends any overshooting.
-        reach = 20 * 0.6 ** count.astype(sizes.dtype)
+        reach = 20 * 0.6 ** jnp.asarray(count, sizes.dtype)
         miss = level * jnp.sum(shares) - matmul(shares, below)
         return jnp.maximum(log_scale + jnp.clip(miss / slope, -reach, reach), least)
 
