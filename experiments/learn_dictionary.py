@@ -40,7 +40,7 @@ def measure(solver: str, steps: int, batch: int, seed: int) -> list[dict[str, An
         gradient = jax.grad(lambda a: jnp.abs(solve(a, signals, SPARSITY).residual).mean())
         update, state = optimizer.update(gradient(dictionary), state)
         dictionary += update
-        return dictionary / jnp.linalg.norm(dictionary, axis=0), state
+        return dictionary / jnp.linalg.norm(dictionary, axis=0, keepdims=True), state
 
     def psnr(dictionary: jax.Array, coder: Any) -> float:
         restored = test_noisy - coder(dictionary, test_noisy, SPARSITY).residual
