@@ -6,6 +6,7 @@ from itl_jax import datasets
 from itl_jax.classifier import class_residuals, classify
 from itl_jax.correlation import itl_correlation
 from itl_jax.encoding import encode
+from itl_jax.learning import learn_dictionary
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
 from itl_jax.path import coefficient_path
@@ -48,6 +49,7 @@ __all__ = [
     "itl_correlation",
     "kernel_width",
     "kns_omp",
+    "learn_dictionary",
     "lomp",
     "mmp",
     "nok_loss",

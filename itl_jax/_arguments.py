@@ -1,6 +1,7 @@
 """Checks of counts, parameters and shapes."""
 
 import math
+import numbers
 import operator
 from typing import Any
 
@@ -30,6 +31,18 @@ def check_count(name: str, value: Any, *, minimum: int = 1, maximum: float = MAX
     if count > maximum:
         raise ValueError(f"`{name}` is {count:,}, above the limit of {maximum:,}. Lower it.")
     return count
+
+
+def check_key(key: Any) -> None:
+    """Refuses a bare seed, for which JAX's own message names no cure."""
+    if key is None or isinstance(key, numbers.Number):
+        raise TypeError(f"`key` must be a random key, not {key!r}. Pass `jax.random.key(seed)`.")
+
+
+def check_solver(solver: Any) -> None:
+    """Refuses a solver's name."""
+    if not callable(solver):
+        raise TypeError(f"`solver` must be a function such as `itl_jax.omp`, not {solver!r}.")
 
 
 def check_bytes(subject: str, planned: int, cure: str) -> None:

@@ -77,7 +77,7 @@ def encode(
     if len(source.shape) == 2 and (getattr(solver, "keywords", {}) | options).get("joint"):
         # These rows are one group, which cannot be split.
         mesh, size = _local_mesh([mesh.devices[0]]), n
-    traced, static = _split_options(solver, options)
+    traced, static = split_options(solver, options)
 
     def encode_chunk(shared: Any, start: int) -> Solution:
         # Padding lets the last chunk reuse the compilation. Zero rows finish at once.
@@ -147,7 +147,7 @@ def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: 
     return -(-max(size, 1) // mesh.size) * mesh.size
 
 
-def _split_options(
+def split_options(
     solver: Any, options: dict[str, Any]
 ) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
     """Real numbers and arrays are traced, so that a second call with others compiles nothing."""

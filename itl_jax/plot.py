@@ -1,5 +1,6 @@
-"""Pictures of codes, restorations and tuning runs. It needs the `plot` extra."""
+"""Pictures of atoms, codes, restorations and tuning runs. It needs the `plot` extra."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,49 @@ from jaxtyping import ArrayLike, Float
 
 from itl_jax._conversion import on_host
 from itl_jax._extras import require
+from itl_jax.learning import LearningHistory
 from itl_jax.tuning import History
 
-__all__ = ["code", "history", "restoration"]
+__all__ = ["atoms", "code", "history", "restoration"]
 
 _pyplot = require("matplotlib.pyplot", "plot")
+
+
+def atoms(
+    dictionary: Float[ArrayLike, "m atoms"], *, shape: tuple[int, ...] | None = None, ax: Any = None
+) -> Any:
+    """Draws the atoms in a grid, each at its own scale. Returns the axes.
+
+    Args:
+        dictionary: atoms in columns. Of complex ones it draws the real part.
+        shape: of an atom: `(m,)` for curves, `(height, width)` or `(height, width, 3)` for tiles.
+            By default a square if m is one, and else curves.
+        ax: the axes to draw on.
+    """
+    rows = on_host("dictionary", dictionary).real.T.astype(float)
+    if shape is None and rows.ndim == 2:
+        side = math.isqrt(rows.shape[1])
+        shape = (side, side) if side**2 == rows.shape[1] else rows.shape[1:]
+    if shape is None or rows.shape[1:] != (math.prod(shape),) or shape[2:] not in ((), (3,)):
+        raise ValueError(
+            f"`dictionary` must hold one flattened atom of `shape` {shape} in each column, but its "
+            f"shape is {rows.shape[::-1]}."
+        )
+    rows /= 2 * np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
+    across = math.ceil(math.sqrt(len(rows)))
+    down, ax = -(-len(rows) // across), _axes(ax, (5, 5))
+    if len(shape) == 1:
+        for place, row in enumerate(rows):
+            along = place % across + np.linspace(0, 0.9, len(row))
+            ax.plot(along, 0.9 * row - place // across, color="C0", linewidth=0.7)
+    else:
+        tiles = np.ones((down * across, shape[0] + 1, shape[1] + 1, *shape[2:]))
+        tiles[: len(rows), :-1, :-1] = rows.reshape(-1, *shape) + 0.5
+        grid = tiles.reshape(down, across, *tiles.shape[1:]).swapaxes(1, 2)
+        picture = grid.reshape(down * (shape[0] + 1), -1, *shape[2:])
+        ax.imshow(picture[:-1, :-1], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    ax.axis("off")
+    return ax
 
 
 def code(
@@ -31,9 +70,9 @@ def code(
     ax = _axes(ax, (6, 2.5))
     ax.axhline(0, color="grey", linewidth=0.5)
     for values, label, colour, marker in ((truth, "true", "C0", "o"), (found, "found", "C3", "x")):
-        if len(atoms := np.flatnonzero(values)):
-            ax.vlines(atoms, 0, values[atoms], color=colour, linewidth=0.8)
-            ax.plot(atoms, values[atoms], marker, color=colour, fillstyle="none", label=label)
+        if len(used := np.flatnonzero(values)):
+            ax.vlines(used, 0, values[used], color=colour, linewidth=0.8)
+            ax.plot(used, values[used], marker, color=colour, fillstyle="none", label=label)
     ax.set(xlim=(-1, len(found)), xlabel="atom", ylabel="coefficient")
     if truth.any():
         ax.legend(fontsize="x-small")
@@ -83,8 +122,8 @@ def restoration(
     return list(ax)
 
 
-def history(history: History, *, ax: Any = None) -> Any:
-    """Draws the loss at each step of `tune`, and the best so far. Returns the axes."""
+def history(history: History | LearningHistory, *, ax: Any = None) -> Any:
+    """Draws the loss at each step of tuning or learning, and the best so far. Returns the axes."""
     loss = np.where(np.isfinite(history.loss), history.loss, np.nan)
     ax = _axes(ax, (5, 3))
     ax.plot(loss, ".", color="C0", label="tried")

@@ -13,7 +13,7 @@ LAYERS = [
     {"__init__"},
     {"datasets"},
     {"restoration"},
-    {"tuning", "objectives"},
+    {"learning", "tuning", "objectives"},
     {"encoding", "classifier", "path"},
     {"solvers"},
     {"engine"},

@@ -48,3 +48,12 @@ def test_history_makes_its_own_axes_and_skips_nan():
     ax = plot.history(History(loss=np.array([3, np.nan, 1, 2]), params={}))
     assert_array_equal(line(ax, "best so far")[:, 1], [3, 3, 1, 1])
     matplotlib.pyplot.close(ax.figure)
+
+
+def test_atoms_are_tiles_or_curves(ax):
+    dictionary = np.array([[2, 0, 0, -2], [0, 0, 0, 0], [1, 1, 1, 1]]).T
+    tiles = plot.atoms(dictionary, ax=ax).images[0].get_array()
+    assert_array_equal(tiles[:2], [[1, 0.5, 1, 0.5, 0.5], [0.5, 0, 1, 0.5, 0.5]])
+    assert len(plot.atoms(dictionary, shape=(4,), ax=ax).lines) == 3
+    with pytest.raises(ValueError, match="`shape`"):
+        plot.atoms(dictionary, shape=(3, 3))

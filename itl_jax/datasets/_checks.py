@@ -1,14 +1,7 @@
-"""Checks of the keys and sizes that several data functions take."""
+"""Checks of the sizes that several data functions take."""
 
-import numbers
 import operator
 from typing import Any
-
-
-def check_key(key: Any) -> None:
-    """Refuses a bare seed, for which JAX's own message names no cure."""
-    if key is None or isinstance(key, numbers.Number):
-        raise TypeError(f"`key` must be a random key, not {key!r}. Pass `jax.random.key(seed)`.")
 
 
 def check_pair(name: str, value: Any, *, least: int = 1) -> tuple[int, int]:

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Real
 
-from itl_jax._arguments import check_count
+from itl_jax._arguments import check_count, check_key
 from itl_jax._conversion import as_real
-from itl_jax.datasets._checks import check_key
 from itl_jax.datasets._sampling import choose_entries
 
 NOISES = ("chi2", "exponential", "t", "missing", "gaussian", "wgn")

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from itl_jax._arguments import check_key
 from itl_jax._conversion import as_plain
-from itl_jax.datasets._checks import check_key, check_pair
+from itl_jax.datasets._checks import check_pair
 from itl_jax.datasets._resize import area_weights
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from itl_jax._arguments import check_bytes, check_count
-from itl_jax.datasets._checks import check_key, check_pair
+from itl_jax._arguments import check_bytes, check_count, check_key
+from itl_jax.datasets._checks import check_pair
 from itl_jax.datasets._sampling import choose_entries
 
 

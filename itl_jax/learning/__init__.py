@@ -1,0 +1,155 @@
+"""Learning a dictionary from signals that may be damaged."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int32, PRNGKeyArray
+
+from itl_jax._arguments import check_count, check_key, check_solver
+from itl_jax._progress import progress_bar
+from itl_jax.encoding import split_options
+from itl_jax.engine.inputs import check_sparsity
+from itl_jax.engine.row_source import RowSource
+from itl_jax.learning.start import checked_start, start_from
+from itl_jax.learning.step import Learner, Pace, learn_step
+from itl_jax.solution import Solution
+from itl_jax.solvers.robust import robust_omp
+
+# A batch is read as so many runs of rows, so that sorted data is mixed and a slice is all it takes.
+_RUNS = 32
+# The share of the steps, at the end, in which no atom is replaced.
+_SETTLING = 0.15
+# Earlier batches fade as this power of their step's number.
+_FORGETTING = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class LearningHistory:
+    """What each step of `learn_dictionary` found, before it changed the atoms.
+
+    Attributes:
+        loss: the root mean square of the errors, under the solver's weights.
+        n_invalid: how many of its rows were left out, as they hold NaN or infinity.
+    """
+
+    loss: Float[np.ndarray, " steps"]
+    n_invalid: Int32[np.ndarray, " steps"]
+
+
+def learn_dictionary(
+    key: PRNGKeyArray,
+    signals: Any,
+    n_atoms: int,
+    sparsity: int,
+    *,
+    solver: Callable[..., Solution] = robust_omp,
+    mask: Any = None,
+    start: Inexact[ArrayLike, "m atoms"] | None = None,
+    steps: int = 30,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> tuple[Inexact[Array, "m atoms"], LearningHistory]:
+    """Alternates `solver` with a fit of the atoms to the entries that it trusts.
+
+    Atoms that are hardly used, or twins of others, are replaced by what the worst fits leave. It
+    runs on the host and compiles once. The same key and data give the same result.
+
+    Args:
+        key: for the start and the batches.
+        signals: `(n, m)`, anything that can be sliced, such as a `np.memmap`.
+        n_atoms: how many to learn, at most n.
+        sparsity: the most atoms in a code.
+        solver: `omp` is much faster, if the data has no outliers.
+        mask: `(m,)` or `(n, m)`, true at the observed entries.
+        start: `(m, n_atoms)`. By default random signals, with their largest entries clipped.
+        steps: how many times to code and fit.
+        batch_size: the rows to read in a step. By default all.
+        progress: whether to show a bar. By default it shows on a terminal and in a notebook.
+        **options: for the solver.
+
+    Returns:
+        Unit atoms in columns, and a history with `loss` and `n_invalid` for each step.
+
+    Examples:
+        >>> from itl_jax import omp
+        >>> signals = np.kron([[1], [-2], [3]], [[3, 4, 0], [0, 0, 1]])
+        >>> atoms, _ = learn_dictionary(jax.random.key(0), signals, 2, 1, solver=omp)
+        >>> print(np.sort(np.abs(atoms).max(axis=0)).round(2))
+        [0.8 1. ]
+    """
+    check_key(key)
+    source, n_atoms = RowSource(signals, mask), check_count("n_atoms", n_atoms)
+    n, steps = _count_signals(source, n_atoms), check_count("steps", steps, minimum=0)
+    sparsity = check_sparsity(sparsity, n_atoms)
+    size = n if batch_size is None else min(check_count("batch_size", batch_size), n)
+    check_solver(solver)
+    if (getattr(solver, "keywords", {}) | options).get("joint"):
+        raise ValueError("`joint` is not offered here: all signals would use the same few atoms.")
+    traced, static = split_options(solver, options)
+
+    rng = np.random.default_rng(jax.device_get(jax.random.key_data(key)))
+    sample = _read(source, rng, min(4 * n_atoms, n))
+    atoms = (
+        start_from(rng, *sample, n_atoms)
+        if start is None
+        else checked_start(start, sample[0], n_atoms)
+    )
+    learner = jax.device_put(Learner.of(atoms))
+    whole = jax.device_put(_read(source, rng, n)) if size == n else None
+    history = LearningHistory(loss=np.zeros(steps), n_invalid=np.zeros(steps, np.int32))
+    with progress_bar(steps, "steps", progress) as bar:
+        for step in range(steps):
+            batch = whole or _read(source, rng, size)
+            memory = 0.0 if whole else (step / (step + 1)) ** _FORGETTING
+            pace = Pace(atoms.real.dtype.type(memory), np.bool_(step + 1 < (1 - _SETTLING) * steps))
+            arrays = jax.device_put((batch, pace, traced))
+            learner, report = learn_step(solver, sparsity, static, learner, *arrays)
+            history.loss[step], history.n_invalid[step] = jax.device_get(report)
+            bar.update()
+            if history.n_invalid[step] == size and (whole or step + 1 == steps):
+                _refuse_if_nothing_was_valid(history.n_invalid[: step + 1], size)
+    return jax.device_put(jax.device_get(learner.atoms).T), history
+
+
+def _count_signals(source: RowSource, n_atoms: int) -> int:
+    if len(source.shape) != 2 or not source.shape[1]:
+        raise ValueError(
+            f"`signals` must be (n, m), but its shape is {source.shape}. Flatten each."
+        )
+    if source.shape[0] < n_atoms:
+        raise ValueError(
+            f"`n_atoms` is {n_atoms}, but there are only {source.shape[0]} `signals`. Lower it, or "
+            "check that the signals are in rows."
+        )
+    return source.shape[0]
+
+
+def _read(source: RowSource, rng: np.random.Generator, size: int) -> tuple[np.ndarray, Any]:
+    """So many rows and their mask, as one run from each of several stretches of the source."""
+    n, runs = source.shape[0], min(_RUNS, size)
+    if size == n:
+        return source.read(slice(None))
+    parts = []
+    for first, last in itertools.pairwise(size * run // runs for run in range(runs + 1)):
+        low, length = first * n // size, last - first
+        place = int(rng.integers(low, last * n // size))
+        # A run that passes the end goes on at the start, so every row has the same chance.
+        parts.append(source.read(slice(place, min(place + length, n))))
+        if place + length > n:
+            parts.append(source.read(slice(0, place + length - n)))
+    rows, masks = zip(*parts, strict=True)
+    return np.concatenate(rows), np.concatenate(masks) if source.has_mask else None
+
+
+def _refuse_if_nothing_was_valid(n_invalid: np.ndarray, size: int) -> None:
+    if (n_invalid == size).all():
+        raise ValueError(
+            "Every row of `signals` is invalid. Hide NaN and infinity with "
+            "`mask=np.isfinite(signals)`."
+        )

@@ -1,0 +1,185 @@
+"""One step of learning: code a batch, fit the atoms to it, and replace the useless ones."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from itl_jax._arithmetic import constant_scale, indices, matmul, mixed_products, safe_norm, squares
+from itl_jax._sharding import on_whole_arrays
+from itl_jax.solution import Solution, Status
+
+# Beyond so many times the size of the typical large row, a row counts the less the larger it is.
+_LARGEST_ROW, _LARGE_SHARE = 4.0, 0.1
+_FITTING_STEPS = 3
+# An entry of an atom that hardly any signal vouches for stays where it is.
+_RIDGE = 0.01
+# An atom is judged once an average one would have been used so many times.
+_EVIDENCE = 10.0
+# It goes if a new one would gain more, if it is worth this share of the median, or for a twin.
+_USELESS, _TWIN = 0.1, 0.99
+_MOST_REPLACED = 0.1
+# A new atom stands for the leftovers at such a cosine, and must gain more than rounding error.
+_ALIKE, _NEGLIGIBLE = 0.5, 1e-11
+
+
+class Learner(NamedTuple):
+    """Unit atoms in rows, and what is remembered of the batches since each was put in.
+
+    Attributes:
+        curvature: Σ w·|x|², how firmly the signals hold each entry of an atom.
+        seen: the number of those signals. Both fade.
+    """
+
+    atoms: Any
+    curvature: Any
+    seen: Any
+
+    @classmethod
+    def of(cls, atoms: np.ndarray) -> "Learner":
+        """One that remembers nothing."""
+        return cls(atoms, np.zeros_like(atoms.real), np.zeros_like(atoms.real[:, 0]))
+
+
+class Pace(NamedTuple):
+    """The share of the past that a step remembers, and whether it may replace atoms."""
+
+    memory: Any
+    replaces: Any
+
+
+class _Codes(NamedTuple):
+    """A coded batch in units of a typical large row. An invalid row is all zeros."""
+
+    support: Int32[Array, "n sparsity"]
+    values: Float[Array, "n sparsity"]
+    errors: Float[Array, "n m"]
+    weights: Float[Array, "n m"]
+    ordinary: Array
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def learn_step(
+    solver: Callable[..., Solution], sparsity: int, static: tuple[Any, ...], *arrays: Any
+) -> tuple[Learner, tuple[Array, Array]]:
+    """The next `Learner`, and the batch's loss and number of invalid rows."""
+
+    def step(learner: Learner, batch: Any, pace: Pace, traced: dict[str, Any]) -> Any:
+        signals, mask = batch
+        solution = solver(learner.atoms.T, signals, sparsity, mask=mask, **traced, **dict(static))
+        valid = solution.status != Status.INVALID_INPUT
+        with mixed_products(signals):
+            codes, unit = _bounded(solution, valid)
+            loss = unit * jnp.sqrt(
+                jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights)
+            )
+            seen = pace.memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
+            learner = _fit(
+                learner._replace(curvature=pace.memory * learner.curvature, seen=seen), codes
+            )
+            return _replace(learner, codes, pace.replaces), (loss, jnp.sum(~valid))
+
+    return on_whole_arrays(step, *arrays)
+
+
+def _bounded(solution: Solution, valid: Array) -> tuple[_Codes, Array]:
+    weights, values = (jnp.where(valid[:, None], x, 0) for x in (solution.weights, solution.values))
+    errors = jnp.where(weights > 0, solution.residual, 0)
+    sizes = jnp.maximum(safe_norm(values), safe_norm(jnp.sqrt(weights) * errors))
+    rank = (_LARGE_SHARE * jnp.sum(sizes > 0, dtype=sizes.dtype)).astype(jnp.int32)
+    unit = constant_scale(lax.top_k(sizes, int(_LARGE_SHARE * len(sizes)) + 1)[0][rank])
+    ordinary = sizes / _LARGEST_ROW <= unit
+    factors = jnp.where(ordinary, 1, (unit * _LARGEST_ROW / sizes) ** 2)[:, None]
+    values, errors = values * factors / unit, errors * factors / unit
+    return _Codes(jnp.maximum(solution.support, 0), values, errors, weights, ordinary), unit
+
+
+def _fit(learner: Learner, codes: _Codes) -> Learner:
+    """Weighted least squares for the change of all atoms, by conjugate gradients.
+
+    Each entry has its own system, as it has its own weights. The past holds the atoms back.
+    """
+    slots = (codes.support.T, codes.values.T)
+
+    def to_atoms(rows: Array, factor: Callable[[Array], Array]) -> Array:
+        def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+            return total.at[slot[0]].add(factor(slot[1])[:, None] * rows), None
+
+        return lax.scan(add, jnp.zeros(learner.atoms.shape, rows.dtype), slots)[0]
+
+    def to_rows(atoms: Array) -> Array:
+        def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + slot[1][:, None] * atoms[slot[0]], None
+
+        return lax.scan(add, jnp.zeros_like(codes.errors), slots)[0]
+
+    def inner(a: Array, b: Array) -> Array:
+        return jnp.sum((a.conj() * b).real, axis=0, keepdims=True)
+
+    def descend(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        atoms, pull, direction = state
+        image = to_atoms(codes.weights * to_rows(direction), jnp.conj) + held * direction
+        square = inner(pull, pull * inverse)
+        length = _ratio(square, inner(direction, image))
+        pull -= length * image
+        turn = _ratio(inner(pull, pull * inverse), square)
+        return atoms + length * direction, pull, pull * inverse + turn * direction
+
+    fresh = to_atoms(codes.weights, squares)
+    held = learner.curvature + _RIDGE * jnp.mean(fresh, axis=1, keepdims=True)
+    inverse, pull = _ratio(1, held + fresh), to_atoms(codes.weights * codes.errors, jnp.conj)
+    atoms = lax.fori_loop(0, _FITTING_STEPS, descend, (learner.atoms, pull, pull * inverse))[0]
+    return learner._replace(atoms=_unit(atoms, learner.atoms), curvature=learner.curvature + fresh)
+
+
+def _replace(learner: Learner, codes: _Codes, allowed: Array) -> Learner:
+    """Puts what the worst fits leave in the place of the atoms that would be missed least."""
+    atoms, (n, sparsity) = learner.atoms, codes.support.shape
+    order = indices(len(atoms))
+    use = _ratio(jnp.mean(learner.curvature, axis=1), learner.seen)
+    ahead = (use[None] > use[:, None]) | (
+        (use[None] == use[:, None]) & (order[None] < order[:, None])
+    )
+    likeness = jnp.max(jnp.where(ahead, squares(matmul(atoms, atoms.conj().T)), 0), axis=1)
+    # Without an atom, a better used one like it would do most of its work.
+    worth = use * jnp.maximum(1 - likeness, 0)
+    judged = learner.seen * sparsity >= jnp.minimum(
+        _EVIDENCE * len(atoms), jnp.max(learner.seen) * sparsity
+    )
+    count = min(int(_MOST_REPLACED * len(atoms)) + 1, n)
+    places = lax.top_k(jnp.where(judged, -worth, -jnp.inf), count)[1]
+    candidates, gains = _candidates(codes, count)
+    useless = (worth <= _USELESS * jnp.median(worth)) | (likeness > _TWIN**2)
+    pays = (useless[places] | (worth[places] < gains)) & (gains > _NEGLIGIBLE)
+    places = jnp.where(allowed & judged[places] & pays, places, len(atoms))
+    fresh = Learner(candidates, 0, 0)
+    return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), learner, fresh)
+
+
+def _candidates(codes: _Codes, count: int) -> tuple[Array, Array]:
+    """New atoms from what the worst fits leave, and their gains, with the best first."""
+    leftovers = jnp.where(codes.ordinary[:, None], codes.weights * codes.errors, 0)
+    sizes = safe_norm(leftovers)
+    worst = leftovers[lax.top_k(sizes, count)[1]]
+    along = matmul(leftovers, _unit(worst, worst).conj().T)
+    # A row backs only the first candidate that it is like, so that a repeated one gains nothing.
+    alike = squares(along) > _ALIKE**2 * sizes[:, None] ** 2
+    along = jnp.where(alike & (jnp.cumsum(alike, axis=1) == 1), along, 0)
+    means = _unit(matmul(along.conj().T, leftovers), worst)
+    gains, order = lax.top_k(jnp.mean(squares(along), axis=0), count)
+    return means[order], gains
+
+
+def _unit(rows: Array, otherwise: Array) -> Array:
+    lengths = safe_norm(rows)[:, None]
+    return jnp.where(lengths > 0, rows * _ratio(1, lengths), otherwise)
+
+
+def _ratio(x: Array | int, y: Array) -> Array:
+    usable = y > 1e-30
+    return jnp.where(usable, x / jnp.where(usable, y, 1), 0)
