@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits
-from sklearn.linear_model import OrthogonalMatchingPursuit
+from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuit
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -114,3 +114,28 @@ def test_positive_coefficients_with_an_intercept_of_either_sign(intercept):
     assert_allclose(model.coef_, np.maximum(COEF, 0), atol=0.02)
     assert abs(model.intercept_ - intercept) < 0.2
     assert RobustOMP(n_nonzero_coefs=3, positive=True).fit(X, Y).coef_.min() == 0
+
+
+def test_fractional_sample_weights_give_weighted_least_squares_without_the_outliers():
+    weights = np.random.default_rng(1).uniform(0.05, 1, 120) ** 2
+    y, good = Y + 0.3 * weights * X[:, 3], np.arange(120) >= 12
+    model = RobustOMP(n_nonzero_coefs=3, sigma_scale=3).fit(X, np.where(good, y, 1e3), weights)
+    weighted, plain = (
+        LinearRegression().fit(X[good][:, COEF != 0], y[good], w) for w in (weights[good], None)
+    )
+    gap = np.abs(weighted.predict(X[:, COEF != 0]) - plain.predict(X[:, COEF != 0])).mean()
+    assert np.abs(model.predict(X) - weighted.predict(X[:, COEF != 0])).mean() < gap / 5
+    assert model.weights_[:12].max() < 0.01
+
+
+def test_samples_of_no_weight_may_be_the_majority():
+    weights = np.where(np.arange(120) < 70, 1e-9, 0.7)
+    model = RobustOMP(n_nonzero_coefs=3).fit(X, np.where(weights < 0.1, X[:, 0], Y), weights)
+    assert_allclose(model.coef_, COEF, atol=0.05)
+
+
+def test_the_decision_function_is_the_share_that_a_class_explains():
+    model = SparseRepresentationClassifier(n_nonzero_coefs=2, solver=itl.omp)
+    scores = model.fit(np.eye(3), list("abc")).decision_function([[3, 4, 0]])
+    assert_allclose(scores, [[1 - 4 / 5, 1 - 3 / 5, 0]])
+    assert_allclose(model.fit(np.eye(3), list("abb")).decision_function([[3, 4, 0]]), [1 / 5])

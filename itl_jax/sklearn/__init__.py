@@ -5,6 +5,12 @@ from itl_jax._extras import require
 require("sklearn", "sklearn")
 
 from itl_jax.sklearn._classification import SparseRepresentationClassifier
+from itl_jax.sklearn._coding import RobustDictionaryLearning, RobustSparseCoder
 from itl_jax.sklearn._regression import RobustOMP
 
-__all__ = ["RobustOMP", "SparseRepresentationClassifier"]
+__all__ = [
+    "RobustDictionaryLearning",
+    "RobustOMP",
+    "RobustSparseCoder",
+    "SparseRepresentationClassifier",
+]

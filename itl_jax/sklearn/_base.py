@@ -14,6 +14,7 @@ from itl_jax._arguments import check_count
 from itl_jax.solution import Solution, Status
 
 FLOATS = [np.float64, np.float32]
+_CHUNK = 1024
 
 
 class Estimator(BaseEstimator):
@@ -34,6 +35,11 @@ def checked_limit(asked: int | None, default: int, most: int, what: str) -> int:
             f"`n_nonzero_coefs` is {count}, but there are only {most} {what}. Lower it."
         )
     return count
+
+
+def chunks(X: np.ndarray) -> list[np.ndarray]:
+    """The rows, in parts of nearly one size."""
+    return np.array_split(X, -(-len(X) // _CHUNK))
 
 
 def pad(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

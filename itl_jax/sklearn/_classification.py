@@ -3,19 +3,27 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from itl_jax.classifier import Rule, classify
-from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, in_precision_of, pad
+from itl_jax._arguments import check_solver
+from itl_jax.classifier import Rule, selected_class_residuals
+from itl_jax.sklearn._base import (
+    FLOATS,
+    Estimator,
+    checked_limit,
+    chunks,
+    if_valid,
+    in_precision_of,
+    pad,
+)
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
 from itl_jax.solvers.omp import ols, omp
 from itl_jax.solvers.robust import robust_omp
-
-_CHUNK = 1024
 
 
 class SparseRepresentationClassifier(ClassifierMixin, Estimator):
@@ -61,10 +69,7 @@ class SparseRepresentationClassifier(ClassifierMixin, Estimator):
         """Stores the samples as the dictionary."""
         X, y = validate_data(self, X, y, dtype=FLOATS)
         check_classification_targets(y)
-        if not callable(self.solver):
-            raise TypeError(
-                f"`solver` must be a function such as `itl_jax.omp`, not {self.solver!r}."
-            )
+        check_solver(self.solver)
         default = min(X.shape[1] // 10, 20, len(X))
         self.n_nonzero_coefs_ = checked_limit(
             self.n_nonzero_coefs, default, len(X), "training samples"
@@ -75,6 +80,19 @@ class SparseRepresentationClassifier(ClassifierMixin, Estimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The label of each row."""
+        places = self._scores(X).argmax(axis=1)
+        return self.classes_[places]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The share of each row that each class explains, as `rule` measures it.
+
+        A class with no selected atom scores 0, or less if the winner does. For two classes it is
+        the second's score less the first's.
+        """
+        scores = self._scores(X)
+        return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=FLOATS, reset=False)
         atoms, labels = self.dictionary_, self.labels_
@@ -83,11 +101,28 @@ class SparseRepresentationClassifier(ClassifierMixin, Estimator):
             atoms, labels = pad(atoms, (1,)), pad(labels, (0,))
         options = {} if self.shape is None else {"shape": self.shape}
         found = []
-        for rows in np.array_split(X, -(-len(X) // _CHUNK)):
+        for rows in chunks(X):
             signals = pad(rows, (0,))
             with in_precision_of(atoms):
                 solution = if_valid(self.solver(atoms, signals, self.n_nonzero_coefs_, **options))
-                winners = classify(atoms, labels, signals, solution, rule=self.rule, p=self.p)
-            found.append(np.asarray(winners)[: len(rows)])
-        places = np.concatenate(found)
-        return self.classes_[np.where(places < 0, np.bincount(self.labels_).argmax(), places)]
+                slots = selected_class_residuals(
+                    atoms, labels, signals, solution, self.rule, self.p
+                )
+            found.append(self._by_class(*(x[: len(rows)] for x in jax.device_get(slots))))
+        return np.concatenate(found)
+
+    def _by_class(self, owners: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """From the owner and the cost of each slot. The first is that of no class."""
+        rows, whole = np.arange(len(costs)), costs[:, :1].astype(float)
+        shares = np.where(owners >= 0, 1 - costs / np.where(whole > 0, whole, 1), -np.inf)
+        winners, best = owners[rows, shares.argmax(axis=1)], shares.max(axis=1)
+        winners, best = (
+            np.where(winners < 0, np.bincount(self.labels_).argmax(), winners),
+            np.where(winners < 0, 0, best),
+        )
+        # Empty slots land in a spare last column.
+        scores = np.zeros((len(rows), len(self.classes_) + 1))
+        scores[rows[:, None], owners] = shares
+        scores = np.minimum(scores[:, :-1], (best - 1e-12 * (1 + np.abs(best)))[:, None])
+        scores[rows, winners] = best
+        return scores

@@ -10,6 +10,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from itl_jax.engine.inputs import is_auto
 from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, in_precision_of, pad
 from itl_jax.sklearn._leverage import bad_leverage_rows, far_rows
+from itl_jax.sklearn._sample_weight import (
+    checked_weights,
+    repeated_rows,
+    trust_of_all,
+    weighted_refit,
+)
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
 
@@ -68,15 +74,22 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         self.sigma_scale = sigma_scale
         self.positive = positive
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fits one model for each column of `y`."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits one model for each column of `y`. A `sample_weight` of 2 is that sample twice."""
         X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
-        (n, width), open_ended = X.shape, self.n_nonzero_coefs == "auto"
+        counts = checked_weights(sample_weight, len(X))
+        rows, exact = repeated_rows(counts)
+        n, width, open_ended = len(rows), X.shape[1], self.n_nonzero_coefs == "auto"
         asked: Any = None if open_ended else self.n_nonzero_coefs
         default = min(width, n // 2) if open_ended else min(width, n) // 10
         limit = checked_limit(asked, default, width, "features")
         with in_precision_of(X):
-            fits = [self._fit_target(X, target, limit) for target in np.float64(y).reshape(n, -1).T]
+            targets = np.asarray(y, float).reshape(len(X), -1).T
+            fits = [self._fit_target(X[rows], target[rows], limit) for target in targets]
+        fits = [
+            self._on_all_rows(fit, X, target, counts, rows, exact)
+            for fit, target in zip(fits, targets, strict=True)
+        ]
         coef, intercept, weights = map(np.array, zip(*fits, strict=True))
         self.coef_: np.ndarray = coef[0] if len(coef) == 1 else coef
         self.intercept_: Any = intercept[0] if y.ndim == 1 else intercept
@@ -104,6 +117,22 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         elif tol > 0 and capped:
             message = f"`tol` does not lift the default limit of {limit}. Set `n_nonzero_coefs`."
             warnings.warn(message, stacklevel=3)
+
+    def _on_all_rows(
+        self,
+        fit: _Fit,
+        X: np.ndarray,
+        y: np.ndarray,
+        counts: np.ndarray,
+        rows: np.ndarray,
+        exact: bool,
+    ) -> _Fit:
+        """From a fit to `rows`. Unless they stand for the weights exactly, it is refined."""
+        trust = trust_of_all(y - X @ fit.coef - fit.intercept, rows, fit.weights) * (counts > 0)
+        if exact:
+            return fit._replace(weights=trust)
+        kind = bool(self.fit_intercept), self.positive
+        return _Fit(*weighted_refit(X, y, fit.coef, trust * counts, *kind), trust)
 
     def _fit_target(self, X: np.ndarray, y: np.ndarray, limit: int) -> _Fit:
         """Fits again without the rows that are far out in `X` and that the others contradict."""
