@@ -18,6 +18,7 @@ PUBLISHED = Run("full", DOCS / "results")
 SOURCES = (
     "learn_parameters",
     "learn_dictionary",
+    "learned_atoms",
     "robustness",
     "ablation",
     "restoration",
