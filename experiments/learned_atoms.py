@@ -51,7 +51,7 @@ def recovery(damage: str, count: int, steps: int, seed: int) -> dict[str, float]
 
 
 def race(count: int, patience: float, seed: int) -> dict[str, float]:
-    """Seconds to `ENOUGH` of the atoms of clean data, for each learner's best setting."""
+    """Seconds to `ENOUGH` of the atoms of clean data, for each learner's best setting, if any."""
     true, signals, _ = recovery_problem("clean", count, seed)
 
     def shortest(learn: Any, lengths: Any) -> float:
@@ -136,7 +136,7 @@ def tables(run: Run) -> dict[str, str]:
     photographs = run.read("atom_photographs").set_index("picture")[["cosines", "learned", "both"]]
     return {
         "atom_recovery": markdown(shares.groupby("damage", sort=False).mean(), "{:.1%}"),
-        "atom_times": markdown(times, "{:.2f} s"),
+        "atom_times": markdown(times.replace(np.inf, np.nan), "{:.2f} s"),
         "atom_photographs": markdown(photographs, "{:.1f} dB"),
         "atom_memory": markdown(run.read("atom_memory").set_index("signals")),
     }
