@@ -119,7 +119,9 @@ def test_positive_coefficients_with_an_intercept_of_either_sign(intercept):
 def test_fractional_sample_weights_give_weighted_least_squares_without_the_outliers():
     weights = np.random.default_rng(1).uniform(0.05, 1, 120) ** 2
     y, good = Y + 0.3 * weights * X[:, 3], np.arange(120) >= 12
-    model = RobustOMP(n_nonzero_coefs=3, sigma_scale=3).fit(X, np.where(good, y, 1e3), weights)
+    model = RobustOMP(n_nonzero_coefs=3, sigma_scale=3).fit(
+        X, np.where(good, y, 1e3), sample_weight=weights
+    )
     weighted, plain = (
         LinearRegression().fit(X[good][:, COEF != 0], y[good], w) for w in (weights[good], None)
     )
@@ -130,7 +132,9 @@ def test_fractional_sample_weights_give_weighted_least_squares_without_the_outli
 
 def test_samples_of_no_weight_may_be_the_majority():
     weights = np.where(np.arange(120) < 70, 1e-9, 0.7)
-    model = RobustOMP(n_nonzero_coefs=3).fit(X, np.where(weights < 0.1, X[:, 0], Y), weights)
+    model = RobustOMP(n_nonzero_coefs=3).fit(
+        X, np.where(weights < 0.1, X[:, 0], Y), sample_weight=weights
+    )
     assert_allclose(model.coef_, COEF, atol=0.05)
 
 

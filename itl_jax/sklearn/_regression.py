@@ -74,7 +74,7 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         self.sigma_scale = sigma_scale
         self.positive = positive
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Fits one model for each column of `y`. A `sample_weight` of 2 is that sample twice."""
         X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
         counts = checked_weights(sample_weight, len(X))

@@ -178,9 +178,9 @@ def test_a_new_size_compiles_nothing_and_memory_is_flat(monkeypatch):
         return most - 2 * given.nbytes
 
     peak(1000)
-    compiled = prediction._fit_patches._cache_size()
+    compiled = prediction._fit_block._cache_size()
     assert peak(1 << 21) < 1.3 * peak(1 << 13)
-    assert prediction._fit_patches._cache_size() == compiled
+    assert prediction._fit_block._cache_size() == compiled
 
 
 def test_progress_is_shown_on_request_and_the_result_is_frozen(capsys):
