@@ -122,7 +122,7 @@ def as_rows(name: str, value: Any) -> Any:
     return value if sliceable else as_array(name, value)
 
 
-def read_rows(source: Any, rows: slice | np.ndarray) -> Any:
+def read_rows(source: Any, rows: slice) -> Any:
     """These rows of what `as_rows` gave, dense, and still in a container of its kind."""
     part = getattr(source, "iloc", source)[rows]
     return part.toarray() if hasattr(part, "toarray") else part

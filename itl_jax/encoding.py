@@ -74,7 +74,7 @@ def encode(
     mesh, n = _local_mesh(devices), source.shape[0]
     numbers = math.prod(source.shape[1:-1]) * (6 * source.shape[-1] + 4 * sparsity)
     size = _chunk_size(chunk_size, mesh, n, numbers, dictionary.dtype)
-    if len(source.shape) == 2 and (getattr(solver, "keywords", {}) | options).get("joint"):
+    if len(source.shape) == 2 and is_joint(solver, options):
         # These rows are one group, which cannot be split.
         mesh, size = _local_mesh([mesh.devices[0]]), n
     traced, static = split_options(solver, options)
@@ -145,6 +145,11 @@ def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: 
     else:
         size = min(check_count("chunk_size", asked, maximum=np.inf), n)
     return -(-max(size, 1) // mesh.size) * mesh.size
+
+
+def is_joint(solver: Any, options: dict[str, Any]) -> bool:
+    """Whether `joint` is set, in `options` or in a `functools.partial`."""
+    return bool((getattr(solver, "keywords", {}) | options).get("joint"))
 
 
 def split_options(

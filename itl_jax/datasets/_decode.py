@@ -33,7 +33,7 @@ def read_images(
     """Reads one or more files as grey images on [0, 1], resized to `shape` if it is given."""
     if shape is not None:
         check_total(len(files) * math.prod(shape), f"Images of `shape` {shape}", "smaller images")
-    # Headers come first, so that what must be refused is refused before any decoding.
+    # Headers come first, so that a file or a total past its limit is refused before any decoding.
     pixels = sum(_count_pixels(file, shape) for file in files)
     if shape is None:
         check_total(pixels, f"The images from {files[0].path} on", "them with a small `shape`")

@@ -28,7 +28,7 @@ class RowSource:
                 )
         self.has_mask = mask is not None or np.ma.is_masked(self._signals)
 
-    def read(self, rows: slice | np.ndarray, size: int = 0) -> tuple[np.ndarray, np.ndarray | None]:
+    def read(self, rows: slice, size: int = 0) -> tuple[np.ndarray, np.ndarray | None]:
         """These rows as floats, and their mask or `None`. Zeros fill both up to `size` rows."""
         signals = as_array("signals", read_rows(self._signals, rows))
         mask = np.ones(signals.shape, bool) if self.has_mask else None

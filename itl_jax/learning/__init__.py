@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int32, PRNGKeyArray
 
 from itl_jax._arguments import check_count, check_key, check_solver
 from itl_jax._progress import progress_bar
-from itl_jax.encoding import split_options
+from itl_jax.encoding import is_joint, split_options
 from itl_jax.engine.inputs import check_sparsity
 from itl_jax.engine.row_source import RowSource
 from itl_jax.learning.start import checked_start, start_from
@@ -89,7 +89,7 @@ def learn_dictionary(
     sparsity = check_sparsity(sparsity, n_atoms)
     size = n if batch_size is None else min(check_count("batch_size", batch_size), n)
     check_solver(solver)
-    if (getattr(solver, "keywords", {}) | options).get("joint"):
+    if is_joint(solver, options):
         raise ValueError("`joint` is not offered here: all signals would use the same few atoms.")
     traced, static = split_options(solver, options)
 
@@ -112,8 +112,12 @@ def learn_dictionary(
             learner, report = learn_step(solver, sparsity, static, learner, *arrays)
             history.loss[step], history.n_invalid[step] = jax.device_get(report)
             bar.update()
-            if history.n_invalid[step] == size and (whole or step + 1 == steps):
-                _refuse_if_nothing_was_valid(history.n_invalid[: step + 1], size)
+            no_new_rows = whole or step + 1 == steps
+            if no_new_rows and (history.n_invalid[: step + 1] == size).all():
+                raise ValueError(
+                    "Every row of `signals` is invalid. Hide NaN and infinity with "
+                    "`mask=np.isfinite(signals)`."
+                )
     return jax.device_put(jax.device_get(learner.atoms).T), history
 
 
@@ -145,11 +149,3 @@ def _read(source: RowSource, rng: np.random.Generator, size: int) -> tuple[np.nd
             parts.append(source.read(slice(0, place + length - n)))
     rows, masks = zip(*parts, strict=True)
     return np.concatenate(rows), np.concatenate(masks) if source.has_mask else None
-
-
-def _refuse_if_nothing_was_valid(n_invalid: np.ndarray, size: int) -> None:
-    if (n_invalid == size).all():
-        raise ValueError(
-            "Every row of `signals` is invalid. Hide NaN and infinity with "
-            "`mask=np.isfinite(signals)`."
-        )

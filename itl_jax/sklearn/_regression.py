@@ -85,7 +85,9 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         limit = checked_limit(asked, default, width, "features")
         with in_precision_of(X):
             targets = np.asarray(y, float).reshape(len(X), -1).T
-            fits = [self._fit_target(X[rows], target[rows], limit) for target in targets]
+            drawn = X[rows]
+            far = far_rows(np.asarray(drawn, float))
+            fits = [self._fit_target(drawn, target[rows], far, limit) for target in targets]
         fits = [
             self._on_all_rows(fit, X, target, counts, rows, exact)
             for fit, target in zip(fits, targets, strict=True)
@@ -134,9 +136,9 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         kind = bool(self.fit_intercept), self.positive
         return _Fit(*weighted_refit(X, y, fit.coef, trust * counts, *kind), trust)
 
-    def _fit_target(self, X: np.ndarray, y: np.ndarray, limit: int) -> _Fit:
-        """Fits again without the rows that are far out in `X` and that the others contradict."""
-        fits, far = [self._fit_rows(X, y, np.ones(len(X), bool), limit)], far_rows(X.astype(float))
+    def _fit_target(self, X: np.ndarray, y: np.ndarray, far: np.ndarray, limit: int) -> _Fit:
+        """Fits again without the rows that are `far` out in `X` and that the others contradict."""
+        fits = [self._fit_rows(X, y, np.ones(len(X), bool), limit)]
         if far.any():
             fits.append(self._fit_rows(X, y, ~far, limit))
         starts = [(fit.coef, fit.intercept) for fit in fits]
