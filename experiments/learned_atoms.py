@@ -97,12 +97,8 @@ def on_photograph(picture: str, side: int, steps: int, seed: int) -> dict[str, A
         steps=steps,
         batch_size=4096,
     )
-    scores = {"cosines": psnr(first.restored, clean)}
-    for name, dictionary in (
-        ("learned", atoms),
-        ("both", np.c_[itl.dct_dictionary((8, 8)), atoms]),
-    ):
-        scores[name] = psnr(itl.restore(damaged, dictionary=dictionary).restored, clean)
+    second = itl.restore(damaged, dictionary=atoms)
+    scores = {"cosines": psnr(first.restored, clean), "learned": psnr(second.restored, clean)}
     return scores | {"atoms": write_array(np.asarray(atoms)[:, :64], 2)}
 
 
@@ -133,7 +129,7 @@ def memory(counts: list[int], steps: int) -> list[dict[str, Any]]:
 def tables(run: Run) -> dict[str, str]:
     shares = run.read("atom_recovery").drop(columns=["count", "steps", "seed"])
     times = run.read("atom_times").drop(columns=["count", "patience"]).set_index("seed")
-    photographs = run.read("atom_photographs").set_index("picture")[["cosines", "learned", "both"]]
+    photographs = run.read("atom_photographs").set_index("picture")[["cosines", "learned"]]
     return {
         "atom_recovery": markdown(shares.groupby("damage", sort=False).mean(), "{:.1%}"),
         "atom_times": markdown(times.replace(np.inf, np.nan), "{:.2f} s"),

@@ -42,15 +42,16 @@ def restore(
 ) -> Restoration:
     """Finds and repairs the impulses, clicks, bursts and gaps in a picture or a recording.
 
-    Good samples come back as they are, unless there is plain noise on all of them. It runs on the
-    host, a tile at a time, so it cannot be traced. The same input gives the same result.
+    A sample of weight 1 comes back as it is, unless there is plain noise on all of them. It runs on
+    the host, a tile at a time, so it cannot be traced. The same input gives the same result.
 
     Args:
         signal: a series or an image, of any real dtype. NaN and infinity count as missing.
         mask: true at the observed samples, in the shape of `signal` or of one channel.
         patch: its sides, or one for both. By default 128 samples or 8 × 8 pixels, or the square
             that `dictionary` is for.
-        dictionary: one flattened patch of one channel in each column. By default cosines.
+        dictionary: one flattened patch of one channel in each column. By default cosines. For
+            other atoms, each tile finds out how many of them a patch should take.
         channel_axis: the axis of colours or of stereo channels. Each is restored by itself.
         progress: whether to show a bar. By default long work does, on a terminal and in a notebook.
 

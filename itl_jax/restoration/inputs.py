@@ -2,6 +2,8 @@
 
 import math
 import operator
+import os
+import warnings
 from typing import Any
 
 import jax
@@ -15,7 +17,7 @@ from itl_jax.restoration.settings import Settings
 
 # A matrix with so few rows or columns, and so many of the other, is hardly an image.
 _FEW, _MANY = 4, 256
-_MOST_PATCH_SAMPLES, _MOST_ATOMS = 4096, 64
+_USUAL_PATCH_SAMPLES, _MOST_PATCH_SAMPLES, _MOST_ATOMS = 64, 4096, 64
 
 
 def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None]:
@@ -24,6 +26,8 @@ def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None
         raise TypeError(
             "`signal` is traced, but `restore` runs on the host. Call it outside `jit`."
         )
+    if isinstance(signal, str | os.PathLike):
+        raise TypeError("`signal` must be an array, not a path. Read the file first.")
     samples = on_host("signal", signal)
     if samples.dtype.kind not in "biu" and not jnp.issubdtype(samples.dtype, jnp.floating):
         raise TypeError(f"`signal` must hold real numbers, but its dtype is {samples.dtype}.")
@@ -75,8 +79,10 @@ def check_coder(settings: Settings, n_axes: int, patch: Any, dictionary: Any) ->
                 "`dictionary` must be a finite matrix, not all 0, with one flattened patch in each "
                 f"column. Its shape is {dictionary.shape}."
             )
-    if patch is None:
-        patch = settings.patch if dictionary is None else round(len(dictionary) ** (1 / n_axes))
+    if patch is None and dictionary is not None:
+        patch = len(dictionary) if n_axes == 1 else _square_side(dictionary)
+    elif patch is None:
+        patch = settings.patch
     sides = check_sides("patch", patch, n_axes)
     m = math.prod(sides)
     if dictionary is not None and len(dictionary) != m:
@@ -90,4 +96,29 @@ def check_coder(settings: Settings, n_axes: int, patch: Any, dictionary: Any) ->
             f"`patch` must hold 4 to {_MOST_PATCH_SAMPLES} samples, but it is {sides}."
         )
     sparsity = min(math.ceil(settings.atom_share * m), _MOST_ATOMS)
-    return make_coder(cosines(sides, 2) if dictionary is None else dictionary, sides, sparsity)
+    if dictionary is None:
+        return make_coder(cosines(sides, 2), sides, sparsity, settled=True)
+    return make_coder(dictionary, sides, sparsity, settled=_are_the_cosines(dictionary, sides))
+
+
+def _are_the_cosines(dictionary: np.ndarray, sides: tuple[int, ...]) -> bool:
+    """Whether these are the default atoms, whose best sparsity is known."""
+    count = math.prod(2 * side for side in sides if side > 1)
+    return dictionary.shape[1] == count and np.allclose(dictionary, cosines(sides, 2), atol=1e-6)
+
+
+def _square_side(dictionary: np.ndarray) -> int:
+    rows, columns = dictionary.shape
+    side, other = math.isqrt(rows), math.isqrt(columns)
+    transposed = f"If its atoms are in rows, for {other} × {other} patches, transpose it."
+    if side**2 != rows:
+        raise ValueError(
+            f"`dictionary` has {rows} rows, which is no square patch of one channel. Pass the "
+            "`patch` that it is for. Atoms for a colour picture are grey too. "
+            + transposed
+            * (other**2 == columns)
+        )
+    if _USUAL_PATCH_SAMPLES <= other**2 == columns < rows:
+        message = f"`dictionary` is read as {columns} atoms of {side} × {side}. {transposed}"
+        warnings.warn(f"{message} If not, pass `patch={side}`.", stacklevel=4)
+    return side

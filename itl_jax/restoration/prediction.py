@@ -32,21 +32,53 @@ _TINY = 1e-12
 
 
 class Coder(NamedTuple):
-    """Unit atoms in rows, of which the first is constant and the others have no mean."""
+    """Unit atoms in rows, of which the first is constant and the others have no mean.
+
+    Unless `sparsity` is `settled`, it is only the most that a fit may take.
+    """
 
     atoms: np.ndarray
     patch: tuple[int, ...]
     sparsity: int
+    settled: bool
 
 
-def make_coder(dictionary: np.ndarray, patch: tuple[int, ...], sparsity: int) -> Coder:
+def make_coder(
+    dictionary: np.ndarray, patch: tuple[int, ...], sparsity: int, settled: bool
+) -> Coder:
     """Leaves a patch's level to one atom, which any dictionary is given."""
     peaks = np.max(np.abs(dictionary), axis=0)
     atoms = dictionary.T[peaks > 0] / peaks[peaks > 0, None]
     atoms -= atoms.mean(axis=1, keepdims=True)
     atoms = np.vstack([np.ones(len(dictionary)), atoms[np.ptp(atoms, axis=1) > 1e-5]])
     atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
-    return Coder(atoms.astype(np.float32), patch, min(sparsity, len(atoms)))
+    return Coder(atoms.astype(np.float32), patch, min(sparsity, len(atoms)), settled)
+
+
+def provisional(coder: Coder) -> Coder:
+    """The coder to use until it is settled, with one of the sparsities that `settle` tries."""
+    return coder if coder.settled else _shorter(_shorter(coder))
+
+
+def _shorter(coder: Coder) -> Coder:
+    return coder._replace(sparsity=max(2 * coder.sparsity // 3, 1))
+
+
+def settle(coder: Coder, cover: Cover, estimate: np.ndarray, weights: np.ndarray) -> Coder:
+    """Lowers the sparsity for as long as hidden samples are predicted better.
+
+    Atoms that were learned from the signal need far fewer than cosines, and more would overfit.
+    """
+    if coder.settled:
+        return coder
+    best, least = coder, np.inf
+    while best.sparsity > 1:
+        unseen = predict(coder, cover, estimate, weights, hide=np.random.default_rng(0))
+        error = np.sum(weights * np.abs(estimate - unseen))
+        if error >= least:
+            break
+        best, least, coder = coder, error, _shorter(coder)
+    return best._replace(settled=True)
 
 
 def predict(

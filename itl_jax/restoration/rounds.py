@@ -11,7 +11,7 @@ from itl_jax.restoration.first_guess import (
 )
 from itl_jax.restoration.noise import white_noise
 from itl_jax.restoration.patches import Cover
-from itl_jax.restoration.prediction import Coder, predict
+from itl_jax.restoration.prediction import Coder, predict, provisional, settle
 from itl_jax.restoration.settings import BURSTS, Settings, extent
 from itl_jax.restoration.stuck import find_stuck
 
@@ -56,11 +56,13 @@ def restore_tile(
     estimate = np.where(near, samples, smooth)
     for number in range(settings.rounds):
         cover = Cover(samples.shape, coder.patch, settings.overlap, number)
-        unseen = predict(coder, cover, estimate, trust**settings.doubt, hide=rng)
+        unseen = predict(provisional(coder), cover, estimate, trust**settings.doubt, hide=rng)
         lenient = number < max(settings.rounds - 2, 2)
         trust = judge(settings, samples - unseen, known, stuck, trust, lenient=lenient)
         trust = np.clip((trust - _SURE) / (1 - 2 * _SURE), 0, 1)
         estimate = unseen + trust * (samples - unseen)
+        # No earlier: the first guess trusts only smooth places, where one atom would win.
+        coder = settle(coder, cover, estimate, trust**settings.doubt)
         if np.all(trust[usable] == 1):
             break
 

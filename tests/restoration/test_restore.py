@@ -165,6 +165,26 @@ def test_the_callers_atoms_predict_what_cosines_cannot():
     assert_allclose(itl.restore(given, dictionary=atoms).restored, clean, atol=0.05)
 
 
+def test_the_cosines_given_are_the_default_and_transposed_get_a_warning():
+    given, cosines = spoilt(PHOTO, 1.0)[0], itl.dct_dictionary((8, 8))
+    explicit = itl.restore(given, dictionary=cosines).restored
+    assert_allclose(explicit, itl.restore(given).restored, atol=5e-3)
+    with pytest.warns(UserWarning, match="64 atoms of 16 × 16.*transpose"):
+        itl.restore(np.ones((20, 20)), dictionary=cosines.T)
+
+
+def test_atoms_learned_from_a_damaged_texture_beat_the_cosines():
+    clean = inputs.photograph("gravel")[:128, :128]
+    given, _ = damage_photograph(np.random.default_rng(1), clean, "30% random-valued")
+    first = itl.restore(given)
+    patches, trust = (np.asarray(itl.extract_patches(x, 8)) for x in jax.tree.leaves(first))
+    patches = patches - patches.mean(axis=1, keepdims=True)
+    options = {"solver": itl.omp, "mask": trust > 0.5, "batch_size": 2048}
+    atoms, _ = itl.learn_dictionary(jax.random.key(0), patches, 128, 4, **options)
+    second = itl.restore(given, dictionary=atoms)
+    assert psnr(second.restored, clean) > psnr(first.restored, clean) + 0.2
+
+
 def test_a_new_size_compiles_nothing_and_memory_is_flat(monkeypatch):
     monkeypatch.setattr(restoration, "SERIES", restoration.SERIES._replace(tile=4096))
 
@@ -203,6 +223,8 @@ def test_progress_is_shown_on_request_and_the_result_is_frozen(capsys):
         (WAVES, {"dictionary": np.eye(64), "patch": 6}, "Pass the `patch`"),
         (WAVES, {"dictionary": np.ones((100, 64)), "patch": 8}, "Transpose"),
         (WAVES, {"dictionary": np.eye(30)}, "Pass the `patch`"),
+        (WAVES, {"dictionary": np.ones((40, 64))}, "8 × 8 patches, transpose"),
+        ("photo.png", {}, "Read the file"),
         (WAVES, {"dictionary": np.full((64, 9), np.nan)}, "finite matrix"),
         (WAVES, {"patch": 1}, "`patch` must hold"),
         (WAVES, {"mask": np.ones((29, 23), bool)}, "`mask` must have the shape"),
