@@ -28,21 +28,24 @@ def atoms(
         ax: the axes to draw on.
     """
     rows = on_host("dictionary", dictionary).real.T.astype(float)
-    if shape is None and rows.ndim == 2:
+    if shape is not None:
+        shape = _drawable(shape)
+    elif rows.ndim == 2:
         side = math.isqrt(rows.shape[1])
         shape = (side, side) if side**2 == rows.shape[1] else rows.shape[1:]
-    if shape is None or rows.shape[1:] != (math.prod(shape),) or shape[2:] not in ((), (3,)):
+    if shape is None or rows.shape[1:] != (math.prod(shape),):
         raise ValueError(
             f"`dictionary` must hold one flattened atom of `shape` {shape} in each column, but its "
             f"shape is {rows.shape[::-1]}."
         )
-    rows /= 2 * np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
+    # Short of white, so that a flat atom shows between the white lines of the grid.
+    rows /= 2.5 * np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
     across = math.ceil(math.sqrt(len(rows)))
     down, ax = -(-len(rows) // across), _axes(ax, (5, 5))
     if len(shape) == 1:
         for place, row in enumerate(rows):
             along = place % across + np.linspace(0, 0.9, len(row))
-            ax.plot(along, 0.9 * row - place // across, color="C0", linewidth=0.7)
+            ax.plot(along, 1.1 * row - place // across, color="C0", linewidth=0.7)
     else:
         tiles = np.ones((down * across, shape[0] + 1, shape[1] + 1, *shape[2:]))
         tiles[: len(rows), :-1, :-1] = rows.reshape(-1, *shape) + 0.5
@@ -59,7 +62,10 @@ def code(
     *,
     ax: Any = None,
 ) -> Any:
-    """Draws the non-zero entries of one code as stems, over the true ones. Returns the axes."""
+    """Draws the non-zero entries of one code as stems, over the true ones. Returns the axes.
+
+    Of complex codes it draws the magnitudes.
+    """
     found = on_host("coef", coef)
     truth = np.zeros_like(found) if true_coef is None else on_host("true_coef", true_coef)
     if found.ndim != 1 or truth.shape != found.shape:
@@ -67,6 +73,8 @@ def code(
             f"`coef` must be one code, and any `true_coef` as long, but the shapes are "
             f"{found.shape} and {truth.shape}. Pass `solution.coef`, and pick one row of a batch."
         )
+    if np.iscomplexobj(found) or np.iscomplexobj(truth):
+        found, truth = np.abs(found), np.abs(truth)
     ax = _axes(ax, (6, 2.5))
     ax.axhline(0, color="grey", linewidth=0.5)
     for values, label, colour, marker in ((truth, "true", "C0", "o"), (found, "found", "C3", "x")):
@@ -84,16 +92,16 @@ def restoration(
     restored: ArrayLike,
     weights: ArrayLike,
     *,
-    shape: tuple[int, int] | None = None,
+    shape: tuple[int, ...] | None = None,
     ax: Any = None,
 ) -> list[Any]:
-    """Draws a corrupted grey image, its restoration on the same grey scale, and the weights.
+    """Draws a corrupted image or series, its restoration on the same scale, and the weights.
 
     Args:
-        corrupted: an image, or a flat signal if `shape` is given.
+        corrupted: a grey or colour image, or a flat signal if `shape` is given.
         restored: the same, such as `signal - solution.residual`.
         weights: the same, on [0, 1]. Black is distrusted.
-        shape: the image's height and width.
+        shape: `(height, width)`, `(height, width, 3)`, or `(m,)` for a series.
         ax: one axes to divide among the three pictures, or three axes.
 
     Returns:
@@ -101,12 +109,15 @@ def restoration(
     """
     titles = ("corrupted", "restored", "weights")
     images = list(map(on_host, titles, (corrupted, restored, weights)))
-    if shape is not None and all(image.size == np.prod(shape) for image in images):
-        images = [image.reshape(shape) for image in images]
-    if any(image.ndim != 2 or image.shape != (shape or images[0].shape) for image in images):
+    sides = images[0].shape if shape is None else _drawable(shape)
+    if shape is not None and all(image.size == math.prod(sides) for image in images):
+        images = [image.reshape(sides) for image in images]
+    is_image = len(sides) > 1 and sides[2:] in ((), (3,))
+    if any(image.shape != sides for image in images) or (shape is None and not is_image):
         raise ValueError(
-            f"Expected three images of one shape, but got {[image.shape for image in images]}. For "
-            "flat signals, pass the `shape` of one image, and pick one row of a batch."
+            "Expected three grey or RGB images of one shape, but got "
+            f"{[image.shape for image in images]}. For flat signals, pass the `shape` of one image "
+            "or series, and pick one row of a batch."
         )
     ax = _axes(ax, (8, 3))
     if np.ndim(ax) == 0:
@@ -117,7 +128,7 @@ def restoration(
     near = images[0][np.abs(images[0] - (low + high) / 2) <= 2 * (high - low)]
     greys = (near.min(initial=low), near.max(initial=high))
     for panel, image, title, limits in zip(ax, images, titles, (greys, greys, (0, 1)), strict=True):
-        panel.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1], interpolation="nearest")
+        _draw(panel, image, *map(float, limits))
         panel.set(title=title, xticks=[], yticks=[])
     return list(ax)
 
@@ -135,3 +146,23 @@ def history(history: History | LearningHistory, *, ax: Any = None) -> Any:
 
 def _axes(ax: Any, size: tuple[float, float]) -> Any:
     return _pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def _drawable(shape: Any) -> tuple[int, ...]:
+    sides = tuple(np.atleast_1d(shape).tolist())
+    if not sides or sides[2:] not in ((), (1,), (3,)):
+        raise ValueError(
+            f"`shape` must be (m,), (height, width) or (height, width, 3), but it is {shape}."
+        )
+    return sides[:2] if sides[2:] == (1,) else sides
+
+
+def _draw(ax: Any, samples: np.ndarray, low: float, high: float) -> None:
+    span = high - low or 1.0
+    if samples.ndim == 1:
+        ax.plot(samples, color="C0", linewidth=0.7)
+        ax.set_ylim(low - span / 20, high + span / 20)
+    elif samples.ndim == 2:
+        ax.imshow(samples, cmap="gray", vmin=low, vmax=high, interpolation="nearest")
+    else:
+        ax.imshow(np.clip((samples - low) / span, 0, 1), interpolation="nearest")

@@ -4,7 +4,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from itl_jax import plot
 from itl_jax.tuning import History
@@ -43,6 +43,18 @@ def test_restoration_is_not_blinded_by_an_outlier_and_asks_for_a_shape(ax):
         plot.restoration(*IMAGES.reshape(3, -1), ax=ax)
 
 
+def test_restoration_draws_colour_and_series(ax):
+    colour = np.uint8(np.arange(18).reshape(2, 3, 3) * 15)
+    shown = plot.restoration(colour, colour, np.ones(colour.shape), ax=ax)[0].images[0].get_array()
+    assert_allclose(shown, colour / 255)
+    panels = plot.restoration(*IMAGES[0, :3], shape=(5,), ax=ax)
+    assert_array_equal([panel.lines[0].get_ydata() for panel in panels], IMAGES[0, :3])
+
+
+def test_a_complex_code_shows_its_magnitudes(ax):
+    assert_array_equal(line(plot.code([0, 3 + 4j], ax=ax), "found"), [[1, 5]])
+
+
 def test_history_makes_its_own_axes_and_skips_nan():
     matplotlib.use("agg")
     ax = plot.history(History(loss=np.array([3, np.nan, 1, 2]), params={}))
@@ -53,7 +65,8 @@ def test_history_makes_its_own_axes_and_skips_nan():
 def test_atoms_are_tiles_or_curves(ax):
     dictionary = np.array([[2, 0, 0, -2], [0, 0, 0, 0], [1, 1, 1, 1]]).T
     tiles = plot.atoms(dictionary, ax=ax).images[0].get_array()
-    assert_array_equal(tiles[:2], [[1, 0.5, 1, 0.5, 0.5], [0.5, 0, 1, 0.5, 0.5]])
-    assert len(plot.atoms(dictionary, shape=(4,), ax=ax).lines) == 3
+    assert_allclose(tiles[:2], [[0.9, 0.5, 1, 0.5, 0.5], [0.5, 0.1, 1, 0.5, 0.5]])
+    assert len(plot.atoms(dictionary, shape=4, ax=ax).lines) == 3
+    assert_allclose(plot.atoms(dictionary, shape=(2, 2, 1), ax=ax).images[1].get_array(), tiles)
     with pytest.raises(ValueError, match="`shape`"):
         plot.atoms(dictionary, shape=(3, 3))
