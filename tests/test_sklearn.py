@@ -116,6 +116,15 @@ def test_positive_coefficients_with_an_intercept_of_either_sign(intercept):
     assert RobustOMP(n_nonzero_coefs=3, positive=True).fit(X, Y).coef_.min() == 0
 
 
+@pytest.mark.parametrize("heavy", [[20], [20, 21, 22]])
+def test_a_few_heavy_fractional_weights_do_not_select_the_features(heavy):
+    weights = np.full(len(X), 0.001)
+    weights[heavy] = 1
+    model = RobustOMP(n_nonzero_coefs=3)
+    expected = np.flatnonzero(model.fit(X, Y).coef_)
+    assert_array_equal(np.flatnonzero(model.fit(X, Y, sample_weight=weights).coef_), expected)
+
+
 def test_fractional_sample_weights_give_weighted_least_squares_without_the_outliers():
     weights = np.random.default_rng(1).uniform(0.05, 1, 120) ** 2
     y, good = Y + 0.3 * weights * X[:, 3], np.arange(120) >= 12

@@ -75,6 +75,11 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         return validate_data(self, X, dtype=FLOATS, ensure_all_finite="allow-nan", reset=reset)
 
     def _limit(self, n_components: int, n_features: int) -> int:
+        if isinstance(self.n_nonzero_coefs, str):
+            raise TypeError(
+                "`n_nonzero_coefs` must be a whole number. To stop at the noise, give "
+                '`RobustSparseCoder` a generous one and `tol="auto"`.'
+            )
         default = min(n_features // 10, n_components)
         return checked_limit(self.n_nonzero_coefs, default, n_components, "components")
 

@@ -75,7 +75,11 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         self.positive = positive
 
     def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
-        """Fits one model for each column of `y`. A `sample_weight` of 2 is that sample twice."""
+        """Fits one model for each column of `y`.
+
+        A `sample_weight` of 2 is that sample twice. Fractional weights decide how often a sample is
+        drawn to select the features, and then weigh a last fit on all samples.
+        """
         X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
         counts = checked_weights(sample_weight, len(X))
         rows, exact = repeated_rows(counts)

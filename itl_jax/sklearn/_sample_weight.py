@@ -12,6 +12,8 @@ from itl_jax._conversion import on_host
 
 # Whole weights are taken as counts up to so many times the samples, or so many in all.
 _MOST_COPIES, _MOST_ROWS = 20, 10_000
+# Of other weights, none gets more than one in so many draws: a few samples cannot select features.
+_FEWEST_DRAWN = 10
 
 
 def checked_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -30,8 +32,16 @@ def repeated_rows(weights: np.ndarray) -> tuple[np.ndarray, bool]:
     if (weights % 1 == 0).all() and weights.sum() <= max(_MOST_COPIES * len(rows), _MOST_ROWS):
         return np.repeat(rows, weights.astype(int)), True
     shares = weights / weights.max()
-    ends = np.round(np.cumsum(shares / shares[shares > 0].mean()))
+    draws = np.minimum(shares, _largest_share(shares[shares > 0]))
+    ends = np.round(np.cumsum(draws / draws[shares > 0].mean()))
     return np.repeat(rows, np.diff(ends, prepend=0).astype(int)), np.ptp(shares[shares > 0]) == 0
+
+
+def _largest_share(shares: np.ndarray) -> float:
+    """The cap under which no sample has more than its part of the capped total."""
+    parts = min(_FEWEST_DRAWN, max(len(shares) // 2, 1))
+    rest = np.cumsum(np.sort(shares))[::-1][:parts]
+    return float(np.min(rest / (parts - np.arange(parts))))
 
 
 def trust_of_all(errors: np.ndarray, rows: np.ndarray, trust: np.ndarray) -> np.ndarray:
