@@ -1,5 +1,6 @@
 """The one place where callers' containers become arrays. It knows them by their attributes."""
 
+import dataclasses
 import decimal
 import numbers
 from typing import Any
@@ -178,6 +179,8 @@ def _from_frame(frame: Any) -> np.ndarray:
 
 
 def _from_sequence(name: str, items: list[Any] | tuple[Any, ...]) -> np.ndarray:
+    if len(items) == 2 and dataclasses.is_dataclass(items[1]):
+        raise TypeError(f"`{name}` is a result with its history. Unpack it, and pass the first.")
     containers = any(hasattr(item, "__len__") for item in items)
     rows = [as_array(name, item) for item in items] if containers else items
     try:

@@ -55,6 +55,16 @@ def test_bad_rows_are_counted_and_spoil_no_atom():
     assert recovered(TRUE, atoms) > 0.95
 
 
+def test_it_warns_if_most_rows_are_left_out():
+    with pytest.warns(UserWarning, match="of the rows.*`mask`"):
+        learn(np.where(LUCK < 0.05, np.nan, CLEAN))
+
+
+def test_the_result_passed_whole_is_named():
+    with pytest.raises(TypeError, match="`dictionary`.*Unpack"):
+        itl.omp(learn(), CLEAN, 2)
+
+
 def test_one_step_approaches_weighted_least_squares():
     start, mask = np.float32(TRUE + 0.2 * RNG.normal(size=TRUE.shape)), LUCK > 0.3
     codes = np.asarray(itl.omp(start, CLEAN, 2, mask=mask).coef)
@@ -106,6 +116,7 @@ def test_complex_atoms():
         (CLEAN, {"joint": True}, "not offered"),
         (CLEAN.reshape(-1, 5, 8), {}, "`signals`.*Flatten"),
         (np.nan * CLEAN, {}, "Every row.*mask"),
+        (np.where(LUCK < 0.01, np.nan, CLEAN), {"mask": LUCK < 0.01}, "Every row.*true at"),
     ],
 )
 def test_mistakes_are_named(signals, options, message):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ _RUNS = 32
 _SETTLING = 0.15
 # Earlier batches fade as this power of their step's number.
 _FORGETTING = 8
+_CURE = "Pass a `mask` that is true at the observed entries, such as `np.isfinite(signals)`."
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +36,7 @@ class LearningHistory:
 
     Attributes:
         loss: the root mean square of the errors, under the solver's weights.
-        n_invalid: how many of its rows were left out, as they hold NaN or infinity.
+        n_invalid: how many of its rows were left out, for NaN, infinity or no observed entry.
     """
 
     loss: Float[np.ndarray, " steps"]
@@ -64,7 +66,7 @@ def learn_dictionary(
         key: for the start and the batches.
         signals: `(n, m)`, anything that can be sliced, such as a `np.memmap`.
         n_atoms: how many to learn, at most n.
-        sparsity: the most atoms in a code.
+        sparsity: the most atoms in a code. Too many blur the atoms, so begin with few.
         solver: `omp` is much faster, if the data has no outliers.
         mask: `(m,)` or `(n, m)`, true at the observed entries.
         start: `(m, n_atoms)`. By default random signals, with their largest entries clipped.
@@ -114,10 +116,9 @@ def learn_dictionary(
             bar.update()
             no_new_rows = whole or step + 1 == steps
             if no_new_rows and (history.n_invalid[: step + 1] == size).all():
-                raise ValueError(
-                    "Every row of `signals` is invalid. Hide NaN and infinity with "
-                    "`mask=np.isfinite(signals)`."
-                )
+                raise ValueError(f"Every row of `signals` is invalid. {_CURE}")
+    if steps and (share := history.n_invalid.mean() / size) > 0.5:
+        warnings.warn(f"{share:.0%} of the rows of `signals` were left out. {_CURE}", stacklevel=2)
     return jax.device_put(jax.device_get(learner.atoms).T), history
 
 

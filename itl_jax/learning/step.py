@@ -73,6 +73,7 @@ def learn_step(
         signals, mask = batch
         solution = solver(learner.atoms.T, signals, sparsity, mask=mask, **traced, **dict(static))
         valid = solution.status != Status.INVALID_INPUT
+        valid &= True if mask is None else mask.any(axis=1)
         with mixed_products(signals):
             codes, unit = _bounded(solution, valid)
             loss = unit * jnp.sqrt(
