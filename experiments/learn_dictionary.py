@@ -53,14 +53,14 @@ def measure(solver: str, steps: int, batch: int, seed: int) -> list[dict[str, An
     return [
         {"stage": stage, "omp": psnr(atoms, itl.omp), "inok_omp": psnr(atoms, itl.inok_omp)}
         | {"atoms": write_array(atoms.T, 2)}
-        for stage, atoms in (("start", start), ("learnt", dictionary))
+        for stage, atoms in (("start", start), ("learned", dictionary))
     ]
 
 
 def tables(run: Run) -> dict[str, str]:
     """PSNR in dB, for each dictionary under each coder."""
     rows = run.read("learn_dictionary").iloc[[0, 1, 3]]
-    rows.index = ["random start", *(f"learnt through {name}" for name in rows.solver[1:])]
+    rows.index = ["random start", *(f"learned through {name}" for name in rows.solver[1:])]
     table = rows[["omp", "inok_omp"]].add_prefix("coded by ").rename_axis("dictionary")
     return {"learn_dictionary": markdown(table, "{:.1f} dB")}
 
@@ -68,13 +68,13 @@ def tables(run: Run) -> dict[str, str]:
 def main(run: Run) -> None:
     steps, batch = run.pick((2, 4), (100, 128), (300, 128))
     cells = grid(solver=["omp", "inok_omp"], steps=steps, batch=batch, seed=0)
-    learnt = run.collect("learn_dictionary", measure, cells).query("stage == 'learnt'")
+    learned = run.collect("learn_dictionary", measure, cells).query("stage == 'learned'")
     figure, axes = panels(1, 2, (4, 4.2))
-    for ax, row in zip(axes, learnt.itertuples(), strict=True):
+    for ax, row in zip(axes, learned.itertuples(), strict=True):
         atoms = read_array(row.atoms).reshape(8, 8, 8, 8)
         tiles = np.pad(atoms, ((0, 0), (0, 0), (0, 1), (0, 1)), constant_values=np.nan)
         ax.imshow(tiles.swapaxes(1, 2).reshape(72, 72), cmap="gray", vmin=-0.35, vmax=0.35)
-        ax.set_title(f"learnt through {row.solver}")
+        ax.set_title(f"learned through {row.solver}")
         ax.axis("off")
     run.save(figure, "learn_dictionary")
     print(*tables(run).values())

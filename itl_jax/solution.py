@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
-    """A sparse code and what the solver learnt on the way. A batch adds a leading axis.
+    """A sparse code and what the solver learned on the way. A batch adds a leading axis.
 
     Attributes:
         support: the atoms in order of selection, padded with -1.

@@ -7,6 +7,9 @@ from typing import Any
 
 import jax
 
+# A quicker call is repeated for so many seconds, as one hiccup would decide its time.
+_SHORTEST_TURN = 0.3
+
 
 def seconds(function: Callable[[], Any]) -> float:
     """The time of one call, until its result is ready."""
@@ -22,7 +25,10 @@ def interleaved(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[st
         for name, function in functions.items():
             # The threads of the previous library spin for a while after its last call.
             time.sleep(0.15 if rounds > 1 else 0)
-            times[name].append(seconds(function))
+            turn = [seconds(function)]
+            while rounds > 1 and sum(turn) < _SHORTEST_TURN:
+                turn.append(seconds(function))
+            times[name].append(statistics.median(turn))
     return {name: statistics.median(values) for name, values in times.items()}
 
 

@@ -25,12 +25,12 @@ from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import AUTO, JOINT, Row
 from itl_jax.solution import Solution, Status
 
-# The dictionary, and any arrays that were learnt about it.
+# The dictionary, and any arrays that were learned about it.
 _Shared = tuple[Array, Any]
 
 
 def solve(
-    method: Method, problem: Problem, sparsity: int, learnt: Any = None, /, **params: Any
+    method: Method, problem: Problem, sparsity: int, learned: Any = None, /, **params: Any
 ) -> Solution:
     """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
     dictionary, signal, mask = problem
@@ -39,7 +39,7 @@ def solve(
     sparsity = check_sparsity(sparsity, dictionary.shape[1])
     params = {name: check_parameter(name, value, signal) for name, value in params.items()}
     with tracing_for(signal, dictionary):
-        return _solve(method, sparsity, (dictionary, learnt), signal, mask, params)
+        return _solve(method, sparsity, (dictionary, learned), signal, mask, params)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

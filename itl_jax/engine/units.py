@@ -33,15 +33,15 @@ class LastFit(NamedTuple):
 
 
 def unit_atoms(
-    dictionary: Float[Array, "m atoms"], learnt: Any = None, *, signals: int | None = None
+    dictionary: Float[Array, "m atoms"], learned: Any = None, *, signals: int | None = None
 ) -> tuple[Atoms, Bool[Array, " m"]]:
     """The atoms for so many `signals`, and at which entries the dictionary is finite."""
     large = on_cpu() and dictionary.size >= _LARGE and jnp.isrealobj(dictionary)
     sound, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
-    atoms = Atoms(jnp.where(sound, dictionary.T, 0) / lengths[:, None], lengths, learnt=learnt)
+    atoms = Atoms(jnp.where(sound, dictionary.T, 0) / lengths[:, None], lengths, learned=learned)
     if large and signals is not None and signals <= _FEW_SIGNALS:
         atoms = atoms._replace(raw=Raw(dictionary, sound.all() & _are_tame(lengths)))
-    for array in jax.tree.leaves(learnt):
+    for array in jax.tree.leaves(learned):
         sound &= jnp.isfinite(array).all()
     return atoms, sound
 

@@ -24,14 +24,14 @@ class Atoms(NamedTuple):
     """What a batch shares: unit atoms in rows, and their lengths in the caller's dictionary.
 
     `gram` holds their inner products, if the method asks for them and the batch repays them.
-    `learnt` holds any arrays that the solver was given about this dictionary.
+    `learned` holds any arrays that the solver was given about this dictionary.
     With `raw`, sweeps and gathers leave `unit` alone, so that XLA need not compute it.
     """
 
     unit: Float[Array, "atoms m"]
     lengths: Float[Array, " atoms"]
     gram: Float[Array, "atoms atoms"] | None = None
-    learnt: Any = None
+    learned: Any = None
     raw: Raw | None = None
 
 

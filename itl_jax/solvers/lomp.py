@@ -39,7 +39,7 @@ def _layers(network: Network, inputs: Float[Array, "*batch m"]) -> Float[Array, 
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     tiny = jnp.finfo(row.signal.dtype).tiny
-    sizes = jnp.abs(_layers(atoms.learnt, row.signal / (norm(row.signal) + tiny))) + tiny
+    sizes = jnp.abs(_layers(atoms.learned, row.signal / (norm(row.signal) + tiny))) + tiny
     # The network names atoms even for a signal that none of them can fit.
     sizes = jnp.where(correlation_score(atoms, row)(row.signal).max() > 0, sizes, 0)
     return plain_greedy(atoms, row, sparsity, on_target(lambda _: sizes))
