@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -63,8 +62,6 @@ def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> 
         params = {"tol": 0.0, "sigma_scale": 1.0, "reweight_tol": 1e-4}
         return solve(method, check_problem(dictionary, signals, None), sparsity, **params)
 
-    # The programs of all variants together exceed the memory maps that Linux allows a process.
-    jax.clear_caches()
     result = {}
     for name, fits in (
         ("pulses, clicks", everyday.frame_job(everyday.pulses(), "clicks", trials, seed)),
