@@ -17,6 +17,8 @@ from experiments.harness.reports import markdown, panels
 from experiments.harness.runs import Run, from_command_line, grid, read_array, write_array
 
 N_ATOMS, SPARSITY, IMPULSES = 64, 4, 0.1
+# About the largest norm that converged fits give.
+LARGEST_GRADIENT = 0.3
 
 
 def sample(name: str, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +35,10 @@ def measure(solver: str, steps: int, batch: int, seed: int) -> list[dict[str, An
     solve = getattr(itl, solver)
     _, noisy = sample("astronaut", steps * batch, seed)
     test_clean, test_noisy = sample("camera", 8 * batch, seed + 1)
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.02, steps))
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(LARGEST_GRADIENT),
+        optax.adam(optax.cosine_decay_schedule(0.02, steps)),
+    )
 
     @jax.jit
     def step(dictionary: jax.Array, state: Any, signals: jax.Array) -> tuple[jax.Array, Any]:

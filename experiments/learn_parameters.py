@@ -88,7 +88,7 @@ def draw(run: Run) -> None:
     for ax, (case, rows) in zip(axes, cases, strict=True):
         surface = rows[rows.way == "grid"].pivot(index="sigma_scale", columns="p", values="loss")
         mesh = ax.contourf(surface.columns, surface.index, np.log10(surface), 14, cmap="Blues")
-        figure.colorbar(mesh, format="%.1f", label="log10 of the training loss")
+        figure.colorbar(mesh, format="%.2f", label="log10 of the training loss")
         for way, colour in (("supervised", "tab:red"), ("holdout", "tab:orange")):
             tried = rows[rows.way == way]
             records = tried[tried.loss == tried.loss.cummin()]
