@@ -5,7 +5,7 @@ OLDEST_JAX := $(shell sed -n 's/.*"jax>=\(.*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo paper test test-slow benchmark lint notebooks test-install test-oldest test-newest
+.PHONY: demo paper test test-slow benchmark lint notebooks store-notebooks test-install test-oldest test-newest
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
@@ -30,6 +30,9 @@ lint: $(READY)
 
 notebooks: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=300 colab/*.ipynb
+
+store-notebooks: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m experiments.store_notebooks
 
 # The git URL installs the last commit, not the working tree.
 test-install: $(READY)

@@ -1,5 +1,6 @@
 """The examples in the README and the manual run, and their tables and links are true."""
 
+import json
 import re
 from pathlib import Path
 
@@ -37,7 +38,24 @@ def test_tables_are_those_of_the_committed_results():
         assert page.read_text("utf-8") == text, f"{page.name}: run python -m experiments.publish"
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *PAGES]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+            target = page.parent / (name or page.name)
+            assert target.exists(), (page.name, name)
+            assert not anchor or anchor in anchors(target), (page.name, name, anchor)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("colab/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_shows_its_pictures_and_is_small(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    drawing = [cell for cell in cells if "plt.show()" in "".join(cell["source"])]
+    assert drawing
+    for cell in drawing:
+        assert any("image/png" in output.get("data", {}) for output in cell["outputs"])
+    assert path.stat().st_size < 400_000
