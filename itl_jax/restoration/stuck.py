@@ -36,7 +36,9 @@ def find_stuck(samples: np.ndarray, known: np.ndarray) -> Stuck:
         rate = np.mean(at_end[alone]) if np.sum(at_end & alone) >= _FEWEST else 0.0
         share = np.mean(at_end[known])
         runs = share < _BACKGROUND and np.sum(at_end & ~alone) > _NEIGHBOURS
-        if runs and _is_painted(samples[between & ~alone], value, ends[1] - ends[-1]):
+        # Impulses inside a saturated area are holes in it, and would make its shore look abrupt.
+        shore = between & ~alone & ~ndimage.grey_closing(at_end, 3)
+        if runs and _is_painted(samples[shore], value, ends[1] - ends[-1]):
             stuck.end[at_end], stuck.suspect[at_end] = sign, True
             stuck.rate[at_end] = max(rate, share, _COMMON)
         elif rate > 0 or share >= _BACKGROUND or (runs and not between.any()):
