@@ -80,14 +80,14 @@ def test_a_saturated_sky_is_not_salt():
 
 
 @pytest.mark.parametrize("damage", ["10% random-valued", "30% random-valued"])
-@pytest.mark.parametrize("end", [0, 1])
-def test_a_small_saturated_area_full_of_impulses_is_not_paint(end, damage):
-    spot = np.minimum(np.hypot(*(np.indices((64, 64)) - 32)) / 14 - 1, 1).clip(0)
+@pytest.mark.parametrize(("end", "edge", "gain"), [(0, 14, 2), (1, 14, 2), (1, 0.1, 0)])
+def test_a_small_saturated_area_full_of_impulses_is_not_paint(end, edge, gain, damage):
+    spot = np.clip((np.hypot(*(np.indices((64, 64)) - 32)) - 14) / edge, 0, 1)
     clean = end + spot * (0.2 + 0.6 * PHOTO - end)
     assert 0.1 < np.mean(clean == end) < 0.2
     damaged, _ = damage_photograph(np.random.default_rng(0), clean, damage)
     score = partial(psnr, clean=clean)
-    assert score(itl.restore(damaged).restored) > score(best_median(damaged, score)) + 2
+    assert score(itl.restore(damaged).restored) > score(best_median(damaged, score)) + gain
 
 
 @pytest.mark.parametrize("shape", [(9000,), (96, 96)])
