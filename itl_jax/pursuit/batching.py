@@ -65,34 +65,42 @@ def jvp_by_blocks(
 
     Reverse mode recomputes each block of rows, and so stores nothing for it.
     """
-
-    def block(primals: PyTree, tangents: PyTree) -> PyTree:
-        structure: Any
-        inputs, structure = jax.tree.flatten(primals)
-        changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if t is not None}
-
-        def moved(moving: dict[int, Array]) -> PyTree:
-            return function(*structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs)))
-
-        return jax.jvp(moved, ({i: inputs[i] for i in changes},), (changes,))[1]
-
+    structure: Any
+    inputs, structure = jax.tree.flatten(primals)
+    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if t is not None}
     n, n_blocks, size = _layout(primals[1], _block_rows(row_bytes))
-    if n_blocks == 1:
-        return block(primals, tangents)
+    n_shared = len(jax.tree.leaves(primals[0]))
 
-    @jax.checkpoint
-    def block_at(item: tuple[Array, PyTree]) -> PyTree:
-        places = jnp.minimum(item[0] * size + indices(size), n - 1)
-        rows = jax.tree.map(lambda x: x[places], primals[1])
-        return block((primals[0], rows), (tangents[0], item[1]))
+    def call(new: dict[int, Array]) -> PyTree:
+        return function(*structure.unflatten(new.get(i, x) for i, x in enumerate(inputs)))
 
     def split(x: Array) -> Array:
         padded = jnp.pad(x, [(0, n_blocks * size - n)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(n_blocks, size, *x.shape[1:])
 
-    numbers = indices(n_blocks)
-    blocks = lax.map(block_at, (numbers, jax.tree.map(split, tangents[1])))
-    return jax.tree.map(lambda x: x.reshape(n_blocks * size, *x.shape[2:])[:n], blocks)
+    def by_blocks(moving: dict[int, Array]) -> PyTree:
+        @jax.checkpoint
+        def block_at(item: tuple[Array, dict[int, Array]]) -> PyTree:
+            places = jnp.minimum(item[0] * size + indices(size), n - 1)
+            rows = {i: inputs[i][places] for i in range(n_shared, len(inputs))}
+            return call(moving | rows | {i: _moving_as(rows[i], x) for i, x in item[1].items()})
+
+        twins = {i: split(x) for i, x in moving.items() if i >= n_shared}
+        blocks = lax.map(block_at, (indices(n_blocks), twins))
+        return jax.tree.map(lambda x: x.reshape(n_blocks * size, *x.shape[2:])[:n], blocks)
+
+    # The loop goes inside `jvp`: JAX 0.7 cannot transpose one that is written on tangents.
+    moved = call if n_blocks == 1 else by_blocks
+    return jax.jvp(moved, ({i: inputs[i] for i in changes},), (changes,))[1]
+
+
+@jax.custom_jvp
+def _moving_as(value: Array, twin: Array) -> Array:
+    """`value` with the tangent of `twin`, whose own value is never read and so never stored."""
+    return value
+
+
+_moving_as.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def _block_rows(row_bytes: int) -> int:

@@ -6,6 +6,7 @@ import math
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -123,6 +124,30 @@ def test_blocks_under_nested_vmap_equal_single_rows(name, monkeypatch):
     nested = jax.vmap(jax.vmap(lambda b: get_solver(name)(DICTIONARY, b, SPARSITY - 1)))(signals)
     for index in np.ndindex(signals.shape[:2]):
         assert_same(row(nested, index), solve(name, signals[index], sparsity=SPARSITY - 1))
+
+
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_derivatives_across_blocks_are_those_of_least_squares(order, monkeypatch):
+    monkeypatch.setattr(batching, "_block_rows", lambda _: 5)
+    signals = MANY[:13]
+    support = itl.omp(DICTIONARY, signals, 2).support
+
+    def ours(dictionary, signals):
+        return itl.omp(dictionary, signals, 2).values
+
+    def plain(dictionary, signals):
+        def fit(atoms, signal):
+            return jnp.linalg.solve(atoms @ atoms.T, atoms @ signal)
+
+        return jnp.stack(list(map(fit, dictionary.T[support], signals)))
+
+    def derived(function):
+        return jax.grad(lambda *x: sum((y**2).sum() for y in jax.tree.leaves(function(*x))), (0, 1))
+
+    for _ in range(order):
+        ours, plain = derived(ours), derived(plain)
+    for got, wanted in zip(*(jax.jit(f)(DICTIONARY, signals) for f in (ours, plain)), strict=True):
+        assert_allclose(got, wanted, atol=1e-4 * np.abs(wanted).max())
 
 
 @each_solver()
