@@ -88,7 +88,7 @@ def encode(
     result = None
     bar = progress_bar(n, "signals", progress)
     with bar, jax.set_mesh(mesh), tracing_for(mesh.devices[0]):
-        shared = jax.device_put((dictionary, traced), NamedSharding(mesh, PartitionSpec()))
+        shared = jax.tree.map(partial(_on_every_device, mesh), (dictionary, traced))
         for start in range(0, max(n, 1), max(size, 1)):
             coded = encode_chunk(shared, start)
             if result is None:
@@ -119,6 +119,13 @@ def _encode_chunk(
 
     specs = (PartitionSpec(), _ROWS)
     return jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=_ROWS)(shared, chunk)
+
+
+def _on_every_device(mesh: Mesh, array: Any) -> Array:
+    # JAX 0.7 cannot move an array that is split along the axes of another mesh.
+    if isinstance(array, jax.Array) and not array.is_fully_replicated:
+        array = jax.device_get(array)
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
 
 
 def _dropped_fields(keep: Sequence[str], has_mask: bool) -> tuple[str, ...]:
