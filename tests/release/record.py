@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import itl_jax as itl
-from itl_jax.sklearn import RobustOMP, SparseRepresentationClassifier
+import itl_jax.sklearn as estimators
 
 MODULES = ("itl_jax", "itl_jax.datasets", "itl_jax.plot", "itl_jax.sklearn")
 
@@ -82,29 +82,39 @@ def record(folder):
     y = 1 + 2 * X[:, 1] - 3 * X[:, 4] + 50 * (np.arange(40) < 4)
     labels = np.array(["ash", "elm"])[np.arange(20) % 2]
     network = itl.train_lomp(jax.random.key(1), dictionary, signals, 2, steps=5)
-    classifier = partial(SparseRepresentationClassifier, n_nonzero_coefs=2)
+    classifier = partial(estimators.SparseRepresentationClassifier, n_nonzero_coefs=2)
     results = {
         "problem": problem,
         "solution": itl.inok_omp(dictionary, signals[:3], 2, mask=np.arange(16) > 0),
         "encoded": itl.encode(itl.omp, dictionary, signals[:3], 2),
         "history": itl.tune(lambda params: (params["p"] - 3) ** 2, {"p": 1.0}, steps=4)[1],
+        "restoration": itl.restore(np.sin(np.arange(300) / 5) + 9 * (np.arange(300) == 100)),
+        "learning": itl.learn_dictionary(jax.random.key(2), signals, 4, 2, steps=3)[1],
     }
-    estimators = {
-        "regressor": RobustOMP(n_nonzero_coefs=2).fit(X, y),
+    models = {
+        "regressor": estimators.RobustOMP(n_nonzero_coefs=2).fit(X, y),
         "classifier": classifier().fit(dictionary.T, labels),
         "partial_classifier": classifier(solver=partial(itl.inok_omp, p=1.5), rule="nok").fit(
             dictionary.T, labels
         ),
+    }
+    transformers = {
+        "coder": estimators.RobustSparseCoder(dictionary.T, n_nonzero_coefs=2).fit(signals),
+        "learner": estimators.RobustDictionaryLearning(
+            4, n_nonzero_coefs=2, solver=itl.omp, max_iter=3, random_state=0
+        ).fit(signals),
     }
     samples = signals[:8] + 20 * dictionary.T[:8]
     expected = {"X": X, "y": y, "labels": labels, "samples": samples}
     expected["lomp"] = itl.lomp(dictionary, signals, 2, network=network).coef
     for name, stored in results.items():
         expected |= fields(name, stored)
-    for name, model in estimators.items():
+    for name, model in models.items():
         expected[name] = model.predict(X if name == "regressor" else samples)
+    for name, model in transformers.items():
+        expected[name] = model.transform(signals)
 
-    for name, stored in (results | estimators).items():
+    for name, stored in (results | models | transformers).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
     np.savez(folder / "network.npz", **network)
     np.savez_compressed(folder / "expected.npz", **expected)

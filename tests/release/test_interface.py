@@ -57,3 +57,11 @@ def test_an_experiment_remains(release, item):
     path = ROOT / "experiments" / f"{item}.py"
     assert callable(runpy.run_path(str(path))["main"])
     assert 'if __name__ == "__main__":' in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("*/program.py")), ids=lambda path: path.parent.name
+)
+def test_a_program_for_a_release_still_gets_its_answers(path):
+    """The assertions are the program's own."""
+    runpy.run_path(str(path))
