@@ -2,55 +2,65 @@
 
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+import itl_jax as itl
 from experiments.harness import everyday, inputs
 from experiments.harness.methods import accuracy
 from experiments.harness.outliers import oracle_error, synthetic
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line, grid
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
-from itl_jax.solvers.robust.passes import Recipe, selection
+from itl_jax.pursuit.control import choose
+from itl_jax.solvers.robust import passes
+from itl_jax.solvers.robust.judge import better
+from itl_jax.solvers.robust.passes import selection
 from itl_jax.solvers.robust.schedule import SCHEDULE, Kind, Then
-from itl_jax.solvers.robust.search import robust_method
 from itl_jax.solvers.robust.widths import choose_kernel
 
 
-def without(kind: Kind) -> Recipe:
+def without(kind: Kind) -> tuple[Any, ...]:
     """The schedule less its passes of one `kind`."""
-    return Recipe(tuple(step for step in SCHEDULE if step.kind != kind))
+    return tuple(step for step in SCHEDULE if step.kind != kind)
 
 
-def with_kernel(change: Callable[..., tuple[Any, ...]]) -> Recipe:
+def with_kernel(change: Callable[..., tuple[Any, ...]]) -> dict[str, Any]:
     """`change` edits the arguments from which the widths are chosen, all but the first two."""
-    return Recipe(kernel=lambda shape, row, *rest: choose_kernel(shape, row, *change(*rest)))
+    return {"choose_kernel": lambda shape, row, *rest: choose_kernel(shape, row, *change(*rest))}
 
 
-_FIRST_PASS = SCHEDULE[0]._replace(then=Then.SET_ASIDE)
-_NARROW = [step for step in SCHEDULE if step.kind == Kind.NARROW]
+def unopposed(schedule: tuple[Any, ...]) -> dict[str, Any]:
+    """`schedule`, in which every fit but a medium one wins."""
+
+    def judge(*arguments: Any) -> Any:
+        return choose(arguments[-1].kind == Kind.MEDIUM, better(*arguments), arguments[-1])
+
+    return {"SCHEDULE": schedule, "better": judge}
+
+
+_ASIDE = SCHEDULE[0]._replace(then=Then.SET_ASIDE)
+# What each variant replaces in `passes`.
 VARIANTS = {
-    "the whole method": Recipe(),
-    "no `shape`": Recipe(),
-    "no wide fit": Recipe(
-        (_FIRST_PASS, *_NARROW[:-1], _NARROW[-1]._replace(then=Then.KEEP), *SCHEDULE[-2:])
+    "the whole method": {},
+    "no `shape`": {},
+    "no wide fit": unopposed((_ASIDE, *without(Kind.WIDE)[1:])),
+    "the wide fit is `omp`'s": {"SCHEDULE": (_ASIDE, *without(Kind.WIDE)[1:])},
+    "no narrow fit": unopposed(
+        (*SCHEDULE[:3], SCHEDULE[3]._replace(then=Then.JUDGE), *SCHEDULE[-2:])
     ),
-    "the wide fit is `omp`'s": Recipe((_FIRST_PASS, *without(Kind.WIDE).schedule[1:])),
-    "no narrow fit": Recipe((*SCHEDULE[:3], SCHEDULE[3]._replace(then=Then.KEEP), *SCHEDULE[-2:])),
-    "no medium fit": without(Kind.MEDIUM),
-    "no short passes": Recipe(tuple(step for step in SCHEDULE if step.share == 1)),
-    "no refits": Recipe(tuple(step._replace(refits=0) for step in SCHEDULE)),
-    "OMP's selection rule": Recipe(
-        selection=lambda atoms, row, gain, _: selection(atoms, row, gain, True)
-    ),
+    "no medium fit": {"SCHEDULE": without(Kind.MEDIUM)},
+    "no short passes": {"SCHEDULE": tuple(step for step in SCHEDULE if step.share == 1)},
+    "no refits": {"SCHEDULE": tuple(step._replace(refits=0) for step in SCHEDULE)},
+    "OMP's selection rule": {"selection": lambda atoms, row, plain: selection(atoms, row, True)},
     "no floor from the atoms' gain": with_kernel(
         lambda sparsity, fit, *rest: (sparsity, fit._replace(late_gain=0 * fit.late_gain), *rest)
     ),
     "no quantile below the median": with_kernel(lambda _, *rest: (10**6, *rest)),
     "no choice of the last width": with_kernel(lambda *rest: (*rest[:-1], jnp.bool(False))),
-    "all entries count in the scale": Recipe(relevance=lambda row, *_: jnp.ones_like(row.signal)),
+    "all entries count in the scale": {"relevance": lambda row, *_: jnp.ones_like(row.signal)},
 }
 
 
@@ -58,10 +68,11 @@ def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> 
     """Losses against the oracle in dB, errors over the oracle's, and accuracies."""
 
     def code(dictionary: Any, signals: Any, sparsity: int, shape: Any = None) -> Any:
-        method = robust_method(None if variant == "no `shape`" else shape, 50, VARIANTS[variant])
-        params = {"tol": 0.0, "sigma_scale": 1.0, "reweight_tol": 1e-4}
-        return solve(method, check_problem(dictionary, signals, None), sparsity, **params)
+        with mock.patch.dict(vars(passes), VARIANTS[variant]):
+            shape = None if variant == "no `shape`" else shape
+            return itl.robust_omp(dictionary, signals, sparsity, shape=shape)
 
+    jax.clear_caches()  # JAX cannot see that a part was replaced.
     result = {}
     for name, fits in (
         ("pulses, clicks", everyday.frame_job(everyday.pulses(), "clicks", trials, seed)),
@@ -83,6 +94,7 @@ def measure(variant: str, trials: int, every: int, seed: int, occluder: str) -> 
         jobs["faces, 80% noise"] = (inputs.noisy_face_job(seed, 0.8).every(2 * every), 20, None)
     for name, (job, sparsity, shape) in jobs.items():
         result[name] = accuracy(job, code(job.dictionary, job.signals, sparsity, shape))
+    jax.clear_caches()
     return result
 
 

@@ -34,6 +34,10 @@ def store(path: Path) -> None:
     nbformat.write(notebook, path)
 
 
+def main() -> None:
+    for path in sorted(NOTEBOOKS.glob("*.ipynb")):
+        store(path)
+
+
 if __name__ == "__main__":
-    for notebook_path in sorted(NOTEBOOKS.glob("*.ipynb")):
-        store(notebook_path)
+    main()

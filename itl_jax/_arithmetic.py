@@ -1,14 +1,11 @@
 """Arithmetic that is accurate on any device and safe at any scale."""
 
 import contextlib
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
-
-from itl_jax._platform import on_cpu
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -72,15 +69,6 @@ def constant_scale(size: Array) -> Array:
     return jnp.where(size == 0, 1, jnp.clip(size, tiny, 1 / tiny))
 
 
-def subtract_rows(
-    vector: Float[Array, " m"], factors: Float[Array, " k"], rows: Float[Array, "k m"]
-) -> Float[Array, " m"]:
-    """`vector - factors @ rows`. A CPU is faster if a few rows are written out as one pass."""
-    if not on_cpu() or len(rows) > 32:
-        return vector - matmul(factors, rows)
-    return vector - functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
-
-
 def norm(x: Float[Array, " k"]) -> Float[Array, ""]:
     """The Euclidean norm of a vector of moderate size, where no derivative is needed."""
     return jnp.sqrt(dot(x, x))
@@ -100,6 +88,21 @@ def nan_unless(valid: Array, x: Array) -> Array:
 def indices(count: int) -> Array:
     """`jnp.arange`, in the 32 bits that supports and counters have under x64 too."""
     return jnp.arange(count, dtype=jnp.int32)
+
+
+def pick(array: Array, index: Any) -> Array:
+    """`array[index]`, where the padding of a support gives the first entry."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def get_slot(array: Array, slot: Array) -> Array:
+    """`array[slot]`, or the nearest slot that exists."""
+    return jax.lax.dynamic_index_in_dim(array, slot, keepdims=False, allow_negative_indices=False)
+
+
+def set_slot(array: Array, slot: Array, value: Array) -> Array:
+    """`array.at[slot].set(value)` for a slot that is known to be in range."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, slot, 0)
 
 
 def count_of(support: Array) -> Array:

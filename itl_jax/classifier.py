@@ -23,12 +23,12 @@ from itl_jax._arithmetic import (
 from itl_jax._conversion import as_plain, is_traced
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_parameter, check_solved
-from itl_jax.engine.units import unit_atoms, unit_row
+from itl_jax.engine.units import unit_row
 from itl_jax.measures import half_square, nok_rho
-from itl_jax.pursuit.atoms import gather
-from itl_jax.pursuit.batching import map_blocks, merge_vmaps
+from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
+from itl_jax.pursuit.dictionary import gather, unit_atoms
+from itl_jax.pursuit.method import floored_width
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.widths import rule_width
 from itl_jax.solution import Solution, Status
 
 Rule = Literal["weighted", "nok", "l2"]
@@ -181,22 +181,19 @@ def _slot_costs(
     @jax.checkpoint
     def one(item: tuple[Row, Solution]) -> tuple[Array, Array]:
         solution = item[1]
-        row, peak, valid = unit_row(item[0], sound)
+        row, peak, valid = unit_row(item[0], finite)
         valid &= (solution.status != Status.INVALID_INPUT) & (labels.min() >= 0)
         support = jnp.pad(solution.support, (1, 0), constant_values=-1)
         owners = jnp.where(support >= 0, labels[support], -1)
         values = jnp.pad(jnp.where(valid, solution.values, 0), (1, 0)).astype(row.signal.dtype)
         values *= atoms.lengths[support] / peak
         chosen = gather(atoms, row, support)
-        errors = row.signal[None] - matmul(
-            jnp.where(owners[:, None] == owners[None], values, 0), chosen
-        )
+        by_class = jnp.where(owners[:, None] == owners[None], values, 0)
+        errors = row.signal[None] - matmul(by_class, chosen)
         if rule == "nok":
-            sigma = rule_width(row, row.signal - matmul(values, chosen))
-            costs = (
-                nok_rho(half_square(real_size(errors), sigma), row.params["p"]).sum(axis=1)
-                / row.n_observed()
-            )
+            sigma = floored_width(row, row.signal - matmul(values, chosen))
+            losses = nok_rho(half_square(real_size(errors), sigma), row.params["p"])
+            costs = losses.sum(axis=1) / row.n_observed()
         elif rule == "weighted":
             roots = safe_sqrt(jnp.where(valid, solution.weights, 0))
             costs = peak * safe_norm(roots[None].astype(peak.dtype) * errors)
@@ -205,5 +202,6 @@ def _slot_costs(
         return owners, nan_unless(valid, costs)
 
     with mixed_products(dictionary):
-        atoms, sound = unit_atoms(dictionary)
-        return map_blocks(one, batch, 2 * batch[1].support.shape[1] * atoms.unit[0].nbytes)
+        atoms, finite = unit_atoms(dictionary)
+        most = block_rows(2 * batch[1].support.shape[1] * dictionary[:, 0].nbytes)
+        return map_blocks(jax.vmap(one), batch, most)

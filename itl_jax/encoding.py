@@ -13,16 +13,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax._arguments import check_count, check_positive, check_shapes
 from itl_jax._conversion import as_numbers, as_real
-from itl_jax._platform import tracing_for
 from itl_jax._progress import progress_bar
 from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity
 from itl_jax.engine.row_source import RowSource
+from itl_jax.pursuit.control import device, tracing_for
 from itl_jax.solution import Solution
 from itl_jax.solvers.custom import custom_omp
 
 _LARGE_FIELDS = ("residual", "weights", "mask")
-# For one chunk's signals and results on each device. The solvers bound their own working memory.
-_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 64 << 20, 1 << 30
 _ROWS = PartitionSpec("rows")
 
 
@@ -137,15 +135,15 @@ def _dropped_fields(keep: Sequence[str], has_mask: bool) -> tuple[str, ...]:
 
 def _local_mesh(devices: Sequence[Any] | None) -> Mesh:
     devices = jax.local_devices() if devices is None else list(devices)
-    if not devices or any(device.process_index != jax.process_index() for device in devices):
+    if not devices or any(one.process_index != jax.process_index() for one in devices):
         raise ValueError(f"`devices` must be some of `jax.local_devices()`, but it is {devices}.")
     return Mesh(np.array(devices), ("rows",))
 
 
 def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: Any) -> int:
     if asked is None:
-        on_cpu = mesh.devices[0].platform == "cpu"
-        budget = (_CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES) * mesh.size
+        with tracing_for(mesh.devices[0]):
+            budget = device().chunk_bytes * mesh.size
         # Chunks of equal size leave next to no padding.
         n_chunks = max(-(-n * row_numbers * dtype.itemsize // budget), 1)
         size = -(-n // n_chunks)
@@ -167,10 +165,8 @@ def split_options(
     static = []
     custom = getattr(solver, "func", solver) is custom_omp
     for name, value in sorted(options.items()):
-        own = (
-            custom and name != "max_reweights" and not (callable(value) or isinstance(value, bool))
-        )
-        real = name in REAL_KEYWORDS or own
+        own = name != "max_reweights" and not (callable(value) or isinstance(value, bool))
+        real = name in REAL_KEYWORDS or (custom and own)
         if real and not isinstance(value, str | None):
             check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
             traced[name] = as_real(name, value)

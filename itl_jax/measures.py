@@ -145,13 +145,23 @@ def half_square(error: Float[Array, "..."], sigma: Float[Array, "..."]) -> Float
     return jnp.square(jnp.clip(error * inverse, -_FAR, _FAR) * (1 / (sigma * inverse))) / 2
 
 
-def nok_shape(u: Float[Array, "..."], p: ArrayLike, weight_floor: ArrayLike) -> Float[Array, "..."]:
-    """Equation 25 without its constant p/(2σ²), in terms of u = e²/(2σ²). Checks nothing."""
-    kernel = jnp.exp(-u)
+def nok_gamma(
+    u: Float[Array, "..."], p: ArrayLike, weight_floor: ArrayLike, log_factor: ArrayLike = 0.0
+) -> Float[Array, "..."]:
+    """Equation 25 in terms of u = e²/(2σ²). Checks nothing.
+
+    Its factor p/(2σ²) can overflow where γ does not, so it comes as a logarithm. A fit does not
+    depend on it.
+    """
     # A short series where 1 - k would cancel is faster than `expm1`, and this is the hottest loop.
     series = u * (1 - u * (1 / 2 - u * (1 / 6 - u / 24)))
-    gap = jnp.where(u < (120 * float(jnp.finfo(u.dtype).eps)) ** 0.2, series, 1 - kernel)
-    return jnp.exp(jnp.log(gap + weight_floor) * (p / 2 - 1)) * kernel
+    gap = jnp.where(u < (120 * float(jnp.finfo(u.dtype).eps)) ** 0.2, series, 1 - jnp.exp(-u))
+    return jnp.exp(jnp.log(gap + weight_floor) * (p / 2 - 1) - u + log_factor)
+
+
+def width_rule(error_norm: Float[Array, "..."], m: Array | int) -> Float[Array, "..."]:
+    """Equation 26. Checks nothing."""
+    return error_norm / (2 * m) ** 0.5
 
 
 def nok_rho(u: Float[Array, "..."], p: ArrayLike) -> Float[Array, "..."]:
@@ -210,12 +220,9 @@ def _loss(error: Array, sigma: Array, p: Array) -> Array:
 
 @jax.jit
 def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array:
-    # 1/σ² can overflow where γ does not, so it goes into the exponent.
-    u = half_square(error, sigma)
-    log_shape = jnp.log(-jnp.expm1(-u) + weight_floor) * (p / 2 - 1)
-    return p / 2 * jnp.exp(log_shape - u - 2 * jnp.log(sigma))
+    return p / 2 * nok_gamma(half_square(error, sigma), p, weight_floor, -2 * jnp.log(sigma))
 
 
 @jax.jit
 def _width(error: Array) -> Array:
-    return safe_norm(error) / math.sqrt(2 * error.shape[-1])
+    return width_rule(safe_norm(error), error.shape[-1])

@@ -9,11 +9,12 @@ from jaxtyping import Array, ArrayLike, Inexact
 from itl_jax._arithmetic import matmul, mixed_products, nan_unless, safe_sqrt
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_solved
-from itl_jax.engine.units import unit_atoms, unit_row
-from itl_jax.pursuit.atoms import gather
-from itl_jax.pursuit.batching import map_blocks
+from itl_jax.engine.units import unit_row
+from itl_jax.pursuit.batching import block_rows, map_blocks
+from itl_jax.pursuit.dictionary import gather, unit_atoms
 from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.weighted import with_weights
 from itl_jax.solution import Solution, Status
 
 
@@ -48,14 +49,16 @@ def _paths(dictionary: Array, rows: tuple[Array, ...]) -> Array:
     def one(item: tuple[Array, ...]) -> Array:
         signal, support, weights, status = item
         # Weighing comes before scaling, so that a rejected fill value cannot set the scale.
-        gain = safe_sqrt(weights.astype(atoms.lengths.dtype))
-        row, peak, valid = unit_row(Row(gain * jnp.where(gain > 0, signal, 0), gain > 0, {}), sound)
-        span = span_of(gain[None] * gather(atoms, row, support), row.signal)
+        roots = safe_sqrt(weights.astype(atoms.lengths.dtype))
+        given = Row(jnp.where(roots > 0, signal, 0), roots > 0, {})
+        row, peak, valid = unit_row(with_weights(given, roots), finite)
+        span = span_of(gather(atoms, row, support), row.signal)
         steps = jnp.tri(len(support) + 1, len(support), -1, bool)
-        path = matmul(jnp.where(steps, span.coordinates, 0), span.mixing)
+        path = matmul(jnp.where(steps, span.coordinates, 0), span.inverse_factor)
         factors = peak / atoms.lengths[support]
         return nan_unless(valid & (status != Status.INVALID_INPUT), path * factors[None])
 
     with mixed_products(dictionary):
-        atoms, sound = unit_atoms(dictionary)
-        return map_blocks(one, rows, 3 * rows[1].shape[1] * atoms.unit[0].nbytes)
+        atoms, finite = unit_atoms(dictionary)
+        most = block_rows(3 * rows[1].shape[1] * dictionary[:, 0].nbytes)
+        return map_blocks(jax.vmap(one), rows, most)

@@ -80,9 +80,8 @@ def tune(
     """
     steps = check_count("steps", steps)
     start = _checked_start(params)
-    transform = _on_plain_params(
-        optax.adam(0.2, b1=0.5, b2=0.9) if optimizer is None else optimizer
-    )
+    optimizer = optax.adam(0.2, b1=0.5, b2=0.9) if optimizer is None else optimizer
+    transform = _on_plain_params(optimizer, start)
     data, with_masked = _traceable(data)
 
     def loss_at(position: Params, data: Any) -> tuple[Array, Params]:
@@ -157,28 +156,24 @@ def _placed(tree: Any) -> Any:
     return jax.tree.map(explicitly_placed, tree)
 
 
-def _on_plain_params(optimizer: Any) -> optax.GradientTransformationExtraArgs:
-    """`optimizer`, taking any keyword. `optax.lookahead` keeps its slow parameters in the state."""
-    inner = optax.with_extra_args_support(optimizer)
+def _on_plain_params(optimizer: Any, like: Any) -> optax.GradientTransformationExtraArgs:
+    """`optimizer`, taking any keyword. Any slow copy of the parameters goes into its state."""
+    inner: Any = optax.with_extra_args_support(optimizer)
+    pair: Any = optax.LookaheadParams
 
     def init(position: Any) -> Any:
-        pair = optax.LookaheadParams.init_synced(position)
-        with contextlib.suppress(Exception):  # Another optimiser may not take a pair.
-            if isinstance(state := inner.init(pair), optax.LookaheadState):
-                return state, pair.slow
-        return inner.init(position), None
+        return inner.init(pair(position, position)), position
 
     def update(gradient: Any, states: Any, position: Any = None, **extras: Any) -> Any:
         state, slow = states
-        if slow is None:
-            change, state = inner.update(gradient, state, position, **extras)
-            return change, (state, None)
-        pair: Any = optax.LookaheadParams(position, slow)
-        changes: Any
-        changes, state = inner.update(gradient, state, pair, **extras)
+        changes, state = inner.update(gradient, state, pair(position, slow), **extras)
         return changes.fast, (state, optax.apply_updates(slow, changes.slow))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    # Only a trial tells, since such an optimiser may be wrapped in others.
+    with contextlib.suppress(Exception), jax.numpy_dtype_promotion("standard"):
+        jax.eval_shape(lambda x: update(x, init(x), x), like)
+        return optax.GradientTransformationExtraArgs(init, update)
+    return inner
 
 
 def _explore(

@@ -2,10 +2,13 @@
 
 import json
 import re
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import itl_jax as itl
 from experiments import publish
 
 ROOT = Path(__file__).parent.parent
@@ -36,6 +39,20 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, reques
 def test_tables_are_those_of_the_committed_results():
     for page, text in publish.updated_pages().items():
         assert page.read_text("utf-8") == text, f"{page.name}: run python -m experiments.publish"
+
+
+def test_the_functions_that_the_manual_points_to_run_in_inok_omp():
+    called = set()
+    sys.setprofile(lambda frame, *_: called.add((frame.f_code.co_filename, frame.f_code.co_name)))
+    try:
+        # No other test has these counts, so nothing is cached.
+        itl.inok_omp(np.eye(7, 5), np.ones(7), 2, max_reweights=31)
+    finally:
+        sys.setprofile(None)
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    named = {(str(ROOT / "itl_jax" / f), name) for f, name in re.findall(r"`(\S+)::(\w+)`", text)}
+    assert len(named) > 10
+    assert named - called == set()
 
 
 def anchors(page):

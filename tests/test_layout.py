@@ -1,6 +1,7 @@
 """Imports point down the map in docs/code.md."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,7 @@ LAYERS = [
     {"engine"},
     {"pursuit"},
     {"correlation", "measures", "solution"},
-    {"_arguments", "_arithmetic", "_conversion", "_extras", "_platform", "_progress", "_sharding"},
+    {"_arguments", "_arithmetic", "_conversion", "_extras", "_progress", "_sharding"},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -53,6 +54,16 @@ def test_a_family_takes_only_public_functions_from_another(path):
     family = path.with_suffix("").parts[2]
     others = [n for n in imports(path, "itl_jax") if n[0] == "solvers" and n[1] != family]
     assert [name for name in others if name[-1] not in itl_jax.__all__] == []
+
+
+@pytest.mark.parametrize(
+    ("words", "owners"),
+    [(r"unit_rows|uncopied", {"dictionary.py"}), (r"is CPU|\.platform", {"control.py"})],
+    ids=["how atoms are stored", "the kind of device"],
+)
+def test_one_place_knows(words, owners):
+    paths = (ROOT / "itl_jax").rglob("*.py")
+    assert {path.name for path in paths if re.search(words, path.read_text("utf-8"))} == owners
 
 
 @each_file("experiments")

@@ -13,9 +13,9 @@ from itl_jax.measures import (
     correntropy,
     gaussian_kernel,
     kernel_width,
+    nok_gamma,
     nok_loss,
     nok_rho,
-    nok_shape,
     nok_weights,
 )
 
@@ -49,7 +49,7 @@ def test_measures_match_the_reference(x64, p):
 @each_order
 def test_building_blocks_match_the_public_measures(p):
     u = jnp.asarray(ERRORS**2 / 2)
-    assert_allclose(p / 2 * nok_shape(u, p, 1e-6), nok_weights(ERRORS, 1.0, p), rtol=1e-4)
+    assert_allclose(p / 2 * nok_gamma(u, p, 1e-6), nok_weights(ERRORS, 1.0, p), rtol=1e-4)
     assert_allclose(nok_rho(u, p).mean(-1), nok_loss(ERRORS, 1.0, p), rtol=1e-5)
 
 

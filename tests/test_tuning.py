@@ -137,10 +137,11 @@ def test_tuning_lowers_the_error_on_other_signals():
     "optimizer",
     [
         optax.lookahead(optax.sgd(0.1), 3, 0.5),
+        optax.chain(optax.clip(10.0), optax.lookahead(optax.sgd(0.1), 3, 0.5)),
         optax.contrib.sophia(0.1),
         optax.polyak_sgd(),
     ],
-    ids=["lookahead", "sophia", "polyak"],
+    ids=["lookahead", "wrapped lookahead", "sophia", "polyak"],
 )
 def test_optimizers_that_ask_for_more_than_a_gradient(optimizer):
     _, history = itl.tune(bowl, START, np.array([0.5, 3.0]), optimizer=optimizer)

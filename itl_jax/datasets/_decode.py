@@ -23,7 +23,7 @@ _FORMATS = ("PPM", "PNG", "BMP", "TIFF", "GIF", "WEBP", "JPEG")
 MAX_FILE_BYTES = 128 * 2**20
 MAX_PIXELS = 2**26
 MAX_TOTAL_PIXELS = 2**30
-# A JPEG is decoded at no less than so many times the side that is asked for.
+# A JPEG is decoded at no less than this multiple of the side that is asked for.
 _DRAFT_MARGIN = 8
 
 

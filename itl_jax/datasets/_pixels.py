@@ -1,11 +1,14 @@
 """From an opened Pillow image to upright grey levels on [0, 1]."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float32
 
-_ORIENTATION, _SUBFILE_TYPE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 274, 254, 258, 262, 339
+from itl_jax._extras import require
+
+_SUBFILE_TYPE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 254, 258, 262, 339
 _THUMBNAIL_OR_MASK, _WHITE_IS_ZERO, _UNSIGNED = 0b101, 0, 1
 _MOST_THUMBNAILS = 32
 
@@ -18,15 +21,10 @@ def upright_grey(image: Any) -> Float32[np.ndarray, "h w"]:
     """
     if _has_several_pictures(image):
         raise ValueError("it has several pages or frames, which must be saved one to a file")
-    grey = _grey(image)
-    # Only now is the orientation known: a PNG may give it after the pixels. Pillow has turned a
-    # TIFF itself, and removed the tag.
-    orientation = _orientation(image)
-    if orientation in (5, 6, 7, 8):
-        grey = grey.T
-    if orientation in (3, 4, 7, 8):
-        grey = grey[::-1]
-    return grey[:, ::-1] if orientation in (2, 3, 6, 7) else grey
+    image.load()
+    with contextlib.suppress(Exception):  # Damaged metadata does not spoil the pixels.
+        require("PIL.ImageOps", "files").exif_transpose(image, in_place=True)
+    return _grey(image)
 
 
 def _has_several_pictures(image: Any) -> bool:
@@ -44,14 +42,6 @@ def _has_several_pictures(image: Any) -> bool:
         if not image.tag_v2.get(_SUBFILE_TYPE, 0) & _THUMBNAIL_OR_MASK:
             break
     return True
-
-
-def _orientation(image: Any) -> Any:
-    """That of EXIF or XMP. Damaged metadata does not spoil the pixels."""
-    try:
-        return image.getexif().get(_ORIENTATION)
-    except Exception:
-        return None
 
 
 def _grey(image: Any) -> Float32[np.ndarray, "h w"]:

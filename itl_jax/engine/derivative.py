@@ -15,15 +15,15 @@ from jaxtyping import Array
 
 from itl_jax._arithmetic import matmul, mixed_products, project
 from itl_jax._sharding import with_automatic_axes
-from itl_jax.engine.units import LastFit, in_caller_units, unit_atoms, unit_row
-from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.batching import fill_blocks, jvp_by_blocks, merge_vmaps
+from itl_jax.engine.units import LastFit, in_caller_units, unit_row
+from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
+from itl_jax.pursuit.dictionary import Atoms, gather, unit_atoms
 from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.method import Loss, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.small_solves import invert
 
-# About so many arrays of a signal's size are alive in the derivative of one row.
+# The arrays of a signal's size that are alive at once in the derivative of one row, roughly.
 _ARRAYS = 8
 
 
@@ -34,27 +34,24 @@ def field_changes(
 
     A tangent of `None` stands for zeros, which then cost nothing.
     """
-    (dictionary, given), (change, row_changes) = primals, tangents
-    if change is None:
-        (atoms, sound), unit_change = unit_atoms(dictionary), None
-    else:
-        (atoms, sound), (moved, _) = jax.jvp(unit_atoms, (dictionary,), (change,))
-        unit_change = moved.unit
+    structure: Any
+    inputs, structure = jax.tree.flatten(primals)
+    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if t is not None}
 
-    def block(unit: Array, rows: tuple[Row, LastFit]) -> dict[str, Array]:
-        return _smooth_fields(method, atoms._replace(unit=unit), sound, *rows)
+    def fields(moving: dict[int, Array]) -> dict[str, Array]:
+        dictionary, given = structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs))
+        block = partial(_smooth_fields, method, *unit_atoms(dictionary))
+        most = block_rows(_ARRAYS * dictionary[:, 0].nbytes)
+        return map_blocks(lambda rows: block(*rows), (given, fits), most)
 
-    still = jax.tree.map(lambda _: None, fits)
-    row_bytes = _ARRAYS * atoms.unit[0].nbytes
-    return jvp_by_blocks(
-        block, (atoms.unit, (given, fits)), (unit_change, (row_changes, still)), row_bytes
-    )
+    # The loop over blocks goes inside `jvp`: JAX 0.7 cannot transpose one written on tangents.
+    return jax.jvp(fields, ({i: inputs[i] for i in changes},), (changes,))[1]
 
 
 def _smooth_fields(
-    method: Method, atoms: Atoms, sound: Array, given: Row, fits: LastFit
+    method: Method, atoms: Atoms, finite: Array, given: Row, fits: LastFit
 ) -> dict[str, Array]:
-    rows, peaks, _ = jax.vmap(lambda row: unit_row(row, sound, method.largest_peak))(given)
+    rows, peaks, _ = jax.vmap(lambda row: unit_row(row, finite, method.largest_peak))(given)
     finished = (rows.with_params(fits.choices), fits.support, fits.values)
     inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
         *lax.stop_gradient((atoms, finished))
@@ -71,7 +68,7 @@ def _smooth_fields(
 def _implicit_row(
     loss: Loss, atoms: Atoms, row: Row, support: Array, values: Array, inverse: tuple[Array, Array]
 ) -> tuple[Array, Array, Array, Array]:
-    mixing, core = inverse
+    factor, core = inverse
 
     # Going through the atoms one by one keeps a batch from holding them all at once.
     def error_of(x: Array) -> Array:
@@ -86,8 +83,8 @@ def _implicit_row(
 
     def stationarity(parts: Array) -> Array:
         error = error_of(from_parts(parts))
-        pull = loss.weigh(row, error) * error
-        along = jax.checkpoint(lambda index: project(gather(atoms, row, index), pull))
+        influence = loss.weigh(row, error) * error
+        along = jax.checkpoint(lambda index: project(gather(atoms, row, index), influence))
         return _parts(lax.map(along, support))
 
     parts = lax.custom_root(
@@ -96,8 +93,8 @@ def _implicit_row(
         solve=lambda _, found: found,
         tangent_solve=partial(
             lax.custom_linear_solve,
-            solve=lambda _, y: matmul(matmul(core, matmul(mixing, y)), mixing),
-            transpose_solve=lambda _, y: matmul(matmul(matmul(mixing, y), core), mixing),
+            solve=lambda _, y: matmul(matmul(core, matmul(factor, y)), factor),
+            transpose_solve=lambda _, y: matmul(matmul(matmul(factor, y), core), factor),
         ),
     )
     error = error_of(from_parts(parts))
@@ -114,15 +111,16 @@ def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array])
         row, support, values = fit
         chosen = gather(atoms, row, support)
         span, error = span_of(chosen, row.signal), row.signal - matmul(values, chosen)
-        _, pull_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
+        _, influence_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
         directions = _with_quarter_turn(span.basis)
-        jacobian = -matmul(directions.conj(), jax.vmap(pull_change)(directions).T).real
-        mixing = _parts(_with_quarter_turn(span.mixing))
-        empty = jnp.diagonal(mixing) == 0
-        return mixing, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
+        jacobian = -matmul(directions.conj(), jax.vmap(influence_change)(directions).T).real
+        factor = _parts(_with_quarter_turn(span.inverse_factor))
+        empty = jnp.diagonal(factor) == 0
+        return factor, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
 
-    with mixed_products(atoms.unit):
-        return fill_blocks(one, fits, 3 * fits[1].shape[1] * atoms.unit[0].nbytes)
+    signals, sparsity = fits[0].signal, fits[1].shape[1]
+    with mixed_products(signals):
+        return map_blocks(jax.vmap(one), fits, block_rows(3 * sparsity * signals[:1].nbytes))
 
 
 def _parts(x: Array) -> Array:

@@ -17,7 +17,7 @@ from itl_jax._conversion import (
     in_one_dtype,
     unmask,
 )
-from itl_jax.pursuit.row import JOINT, POSITIVE
+from itl_jax.pursuit.row import Options
 from itl_jax.solution import Solution
 
 # Every other real-valued keyword must be positive.
@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     dictionary: Float[Array, "m atoms"]
     signal: Float[Array, "*batch m"]
     mask: Any
+    options: Options = Options()
 
 
 def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = "") -> Problem:
@@ -39,10 +40,8 @@ def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = ""
     `real_for` names the caller, if it does not take complex numbers.
     """
     signal = as_array("signal", signal)
-    dictionary, data = (
-        as_numbers("dictionary", dictionary),
-        as_numbers("signal", unmask(signal, None)[0]),
-    )
+    dictionary = as_numbers("dictionary", dictionary)
+    data = as_numbers("signal", unmask(signal, None)[0])
     for name, array in (("dictionary", dictionary), ("signal", data)):
         if real_for and array.dtype.kind == "c":
             raise TypeError(
@@ -57,8 +56,8 @@ def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = ""
     return Problem(dictionary, data, unmask(signal, mask)[1])
 
 
-def check_kind(problem: Problem, positive: Any, joint: Any) -> dict[str, float]:
-    """The parameters for `solve` that stand for these two keywords."""
+def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
+    """`problem` with these two keywords among its options."""
     for name, value in (("positive", positive), ("joint", joint)):
         if not isinstance(value, bool | np.bool_):
             raise TypeError(
@@ -73,7 +72,7 @@ def check_kind(problem: Problem, positive: Any, joint: Any) -> dict[str, float]:
             "and imaginary parts of each atom and signal."
         )
     several = joint and problem.signal.ndim > 1 and problem.signal.shape[-2] > 1
-    return {key: 1.0 for key, wanted in ((POSITIVE, positive), (JOINT, several)) if wanted}
+    return problem._replace(options=Options(positive=bool(positive), joint=bool(several)))
 
 
 def check_solved(
@@ -86,7 +85,7 @@ def check_solved(
         raise ValueError(
             f"`solution` lacks what {user} needs. Call `encode` with `keep={missing}`."
         )
-    dictionary, signal, _ = check_problem(dictionary, signal, None)
+    dictionary, signal = check_problem(dictionary, signal, None)[:2]
     if (solution.status.shape, solution.n_atoms) != (signal.shape[:-1], dictionary.shape[1]):
         raise ValueError(
             f"`solution` is for a batch of shape {solution.status.shape} and {solution.n_atoms} "

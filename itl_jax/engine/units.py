@@ -1,4 +1,4 @@
-"""From the caller's arrays to the unit atoms and signals that solvers work on.
+"""From the caller's arrays to the unit signals that solvers work on, and back.
 
 Data that is not finite becomes zeros and a flag here, so that it can spoil neither another row nor
 a derivative. The scales have no derivative: the answer does not depend on them.
@@ -6,21 +6,14 @@ a derivative. The scales have no derivative: the answer does not depend on them.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import constant_scale, nan_unless, safe_norm
-from itl_jax._platform import on_cpu
+from itl_jax._arithmetic import constant_scale, nan_unless
 from itl_jax.engine.inputs import MAY_BE_ZERO
-from itl_jax.pursuit.atoms import Atoms, Raw
+from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.row import Row
-
-# On a CPU, a copy of a dictionary with so many numbers costs more than coding so few signals.
-_LARGE, _FEW_SIGNALS = 1 << 18, 4
-# Products with atoms of such lengths neither overflow nor underflow.
-_TAME = 1e12
 
 
 class LastFit(NamedTuple):
@@ -32,44 +25,11 @@ class LastFit(NamedTuple):
     valid: Bool[Array, ""]
 
 
-def unit_atoms(
-    dictionary: Float[Array, "m atoms"], learned: Any = None, *, signals: int | None = None
-) -> tuple[Atoms, Bool[Array, " m"]]:
-    """The atoms for so many `signals`, and at which entries the dictionary is finite."""
-    large = on_cpu() and dictionary.size >= _LARGE and jnp.isrealobj(dictionary)
-    sound, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
-    atoms = Atoms(jnp.where(sound, dictionary.T, 0) / lengths[:, None], lengths, learned=learned)
-    if large and signals is not None and signals <= _FEW_SIGNALS:
-        atoms = atoms._replace(raw=Raw(dictionary, sound.all() & _are_tame(lengths)))
-    for array in jax.tree.leaves(learned):
-        sound &= jnp.isfinite(array).all()
-    return atoms, sound
-
-
-def _lengths(dictionary: Array) -> tuple[Array, Array]:
-    sound = jnp.isfinite(dictionary).all(axis=1)
-    lengths = safe_norm(jnp.where(sound, dictionary.T, 0))
-    return sound, jnp.where(lengths > 0, lengths, 1)
-
-
-def _quick_lengths(dictionary: Array) -> tuple[Array, Array]:
-    """`_lengths`, in one pass over an ordinary dictionary."""
-    lengths = jnp.sqrt(jnp.sum(dictionary * dictionary, axis=0))
-    tame = _are_tame(lengths)
-    return lax.cond(
-        tame, lambda: (jnp.full(len(dictionary), tame), lengths), lambda: _lengths(dictionary)
-    )
-
-
-def _are_tame(lengths: Array) -> Array:
-    return jnp.all((lengths > 1 / _TAME) & (lengths < _TAME))
-
-
 def unit_row(
-    row: Row, sound: Bool[Array, " m"], largest_peak: float = 1.0
+    row: Row, finite: Bool[Array, " m"], largest_peak: float = 1.0
 ) -> tuple[Row, Float[Array, ""], Bool[Array, ""]]:
     """The row with a peak from 1 to `largest_peak`, its divisor, and whether it is valid."""
-    sizes = jnp.where(sound & jnp.isfinite(row.signal), jnp.abs(row.signal), jnp.inf)
+    sizes = jnp.where(finite & jnp.isfinite(row.signal), jnp.abs(row.signal), jnp.inf)
     peak = lax.stop_gradient(jnp.max(row.observed(sizes)))
     valid = jnp.isfinite(peak)
     for name, value in row.params.items():
@@ -81,7 +41,7 @@ def unit_row(
     if "sigma" in params:
         params["sigma"] /= peak
     signal = jnp.where(valid, row.observed(row.signal), 0) / peak
-    return Row(signal, row.mask, params), peak, valid
+    return row._replace(signal=signal, params=params), peak, valid
 
 
 def in_caller_units(

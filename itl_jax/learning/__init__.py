@@ -20,7 +20,7 @@ from itl_jax.learning.step import Learner, Pace, learn_step
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
 
-# A batch is read as so many runs of rows, so that sorted data is mixed and a slice is all it takes.
+# A batch is read as this many slices from all over the source, so that sorted data gets mixed.
 _RUNS = 32
 # The share of the steps, at the end, in which no atom is replaced.
 _SETTLING = 0.15
@@ -136,7 +136,7 @@ def _count_signals(source: RowSource, n_atoms: int) -> int:
 
 
 def _read(source: RowSource, rng: np.random.Generator, size: int) -> tuple[np.ndarray, Any]:
-    """So many rows and their mask, as one run from each of several stretches of the source."""
+    """`size` rows and their mask, as one run from each of several stretches of the source."""
     n, runs = source.shape[0], min(_RUNS, size)
     if size == n:
         return source.read(slice(None))

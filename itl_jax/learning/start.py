@@ -6,7 +6,7 @@ import numpy as np
 
 from itl_jax._conversion import float_dtype, on_host
 
-# An entry is clipped at so many times this quantile of its signal's non-zero sizes.
+# An entry is clipped at this multiple of this quantile of its signal's non-zero sizes.
 _CLIP, _QUANTILE = 1.5, 0.7
 
 

@@ -12,19 +12,23 @@ from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import constant_scale, indices, matmul, mixed_products, safe_norm, squares
 from itl_jax._sharding import on_whole_arrays
+from itl_jax.pursuit.control import scan
+from itl_jax.pursuit.weighted_fit import conjugate_gradients
 from itl_jax.solution import Solution, Status
 
-# Beyond so many times the size of the typical large row, a row counts the less the larger it is.
+# A typical large row is the one that a tenth of the rows exceed. A row that is over four times its
+# size counts less the larger it is, so that a few wild rows cannot decide the atoms.
 _LARGEST_ROW, _LARGE_SHARE = 4.0, 0.1
 _FITTING_STEPS = 3
 # An entry of an atom that hardly any signal vouches for stays where it is.
 _RIDGE = 0.01
-# An atom is judged once an average one would have been used so many times.
+# An atom may be replaced only once an average atom would have been used this often.
 _EVIDENCE = 10.0
-# It goes if a new one would gain more, if it is worth this share of the median, or for a twin.
+# It is replaced if a new atom would explain more, if it explains less than this share of what the
+# median atom does, or if its cosine with a more used atom is this high.
 _USELESS, _TWIN = 0.1, 0.99
 _MOST_REPLACED = 0.1
-# A new atom stands for the leftovers at such a cosine, and must gain more than rounding error.
+# A new atom is the mean of the residuals within this cosine, and must explain more than rounding.
 _ALIKE, _NEGLIGIBLE = 0.5, 1e-11
 
 
@@ -107,34 +111,26 @@ def _fit(learner: Learner, codes: _Codes) -> Learner:
     """
     slots = (codes.support.T, codes.values.T)
 
-    def to_atoms(rows: Array, factor: Callable[[Array], Array]) -> Array:
-        def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-            return total.at[slot[0]].add(factor(slot[1])[:, None] * rows), None
+    def to_atoms(entries: Array, factor: Callable[[Array], Array] = jnp.conj) -> Array:
+        def add(total: Array, slot: tuple[Array, Array]) -> Array:
+            return total.at[slot[0]].add(factor(slot[1]) * entries)
 
-        return lax.scan(add, jnp.zeros(learner.atoms.shape, rows.dtype), slots)[0]
+        return scan(add, jnp.zeros(len(learner.atoms), entries.dtype), slots, entries)
 
-    def to_rows(atoms: Array) -> Array:
-        def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + slot[1][:, None] * atoms[slot[0]], None
+    def to_signals(entries: Array) -> Array:
+        def add(total: Array, slot: tuple[Array, Array]) -> Array:
+            return total + slot[1] * entries[slot[0]]
 
-        return lax.scan(add, jnp.zeros_like(codes.errors), slots)[0]
+        return scan(add, jnp.zeros_like(codes.values[:, 0]), slots, entries)
 
-    def inner(a: Array, b: Array) -> Array:
-        return jnp.sum((a.conj() * b).real, axis=0, keepdims=True)
+    def change_at_entry(weights: Array, errors: Array, ridge: Array, scales: Array) -> Array:
+        solve = partial(conjugate_gradients, max_steps=_FITTING_STEPS, preconditioner=scales)
+        return solve(to_signals, to_atoms, weights, errors, ridge=ridge)[0]
 
-    def descend(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        atoms, pull, direction = state
-        image = to_atoms(codes.weights * to_rows(direction), jnp.conj) + held * direction
-        square = inner(pull, pull * inverse)
-        length = _ratio(square, inner(direction, image))
-        pull -= length * image
-        turn = _ratio(inner(pull, pull * inverse), square)
-        return atoms + length * direction, pull, pull * inverse + turn * direction
-
-    fresh = to_atoms(codes.weights, squares)
+    fresh = jax.vmap(partial(to_atoms, factor=squares), 1, 1)(codes.weights)
     held = learner.curvature + _RIDGE * jnp.mean(fresh, axis=1, keepdims=True)
-    inverse, pull = _ratio(1, held + fresh), to_atoms(codes.weights * codes.errors, jnp.conj)
-    atoms = lax.fori_loop(0, _FITTING_STEPS, descend, (learner.atoms, pull, pull * inverse))[0]
+    systems = (codes.weights, codes.errors, held, _ratio(1, held + fresh))
+    atoms = learner.atoms + jax.vmap(change_at_entry, 1, 1)(*systems)
     return learner._replace(atoms=_unit(atoms, learner.atoms), curvature=learner.curvature + fresh)
 
 

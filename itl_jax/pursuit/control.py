@@ -1,7 +1,12 @@
-"""Loops and choices for code that is written for one row and runs on a block of them."""
+"""Loops and branches for code that is written for one row and runs on a block of them.
 
+All that differs between a CPU and an accelerator is a field of `Device`.
+"""
+
+import contextlib
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +15,62 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from itl_jax._arithmetic import indices
-from itl_jax._platform import on_cpu
 
 State = TypeVar("State")
+_NO_LIMIT = sys.maxsize
+
+
+class Device(NamedTuple):
+    """How to run well on one kind of device. No field changes an answer beyond rounding."""
+
+    # Whether it stops for its host at every test of a loop's or a branch's condition.
+    waits_for_tests: bool = True
+    # The working memory of a block of rows, and the rows that a fast product needs in any case.
+    block_bytes: int = 512 << 20
+    least_block_rows: int = 1
+    # The same for loops that read their rows again and again, and for loops of uneven length.
+    cache_bytes: int = 512 << 20
+    group_bytes: int = _NO_LIMIT
+    # Rows that have to be redone are gathered into parts this many times smaller than their block.
+    redo_parts: int = 1
+    # A chunk of `encode`, with its results.
+    chunk_bytes: int = 1 << 30
+    # From this many numbers on, a pass over the dictionary is worth saving.
+    large_dictionary: int = _NO_LIMIT
+    # Whether it is fast at small products and `argmax`. XLA on a CPU wants elementwise arithmetic.
+    fast_reductions: bool = True
+
+
+ACCELERATOR = Device()
+CPU = Device(
+    waits_for_tests=False,
+    block_bytes=8 << 20,
+    least_block_rows=128,
+    cache_bytes=12 << 20,
+    group_bytes=750 << 10,
+    redo_parts=64,
+    chunk_bytes=64 << 20,
+    large_dictionary=1 << 18,
+    fast_reductions=False,
+)
+# The most steps that an accelerator takes between two tests of whether all rows have finished.
+_MOST_STEPS_PER_TEST = 25
+
+
+def device() -> Device:
+    """The default device's kind. `jit` traces anew when that device changes."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return CPU if getattr(chosen, "platform", chosen) == "cpu" else ACCELERATOR
+
+
+def tracing_for(*places: Any) -> contextlib.AbstractContextManager[Any]:
+    """Makes `device` tell of these devices, or of those that these arrays are committed to."""
+    for place in places:
+        if isinstance(place, jax.Array) and not isinstance(place, jax.core.Tracer):
+            place = next(iter(place.sharding.addressable_devices)) if place.committed else None
+        if isinstance(place, jax.Device) and (place.platform == "cpu") != (device() is CPU):
+            return jax.default_device(place)
+    return contextlib.nullcontext()
 
 
 @custom_vmap
@@ -35,32 +93,30 @@ def repeat(
     body: Callable[[State], State],
     state: State,
     like: Array,
-    steps_per_test: int = 1,
+    usual_steps: int = 1,
 ) -> State:
     """`lax.while_loop`, whose state may start from constants even inside `shard_map`.
 
     There, a loop's state must vary over the devices from the start, as the array `like` does.
 
-    An accelerator waits for its host at every test of the condition. So it takes `steps_per_test`
-    steps in between, and discards those that were not due.
+    An accelerator covers `usual_steps` in a few equal rounds without a test, and discards the steps
+    that were not due.
     """
     varying = _varying_like(like)
+    steps_per_test = -(-usual_steps // -(-usual_steps // _MOST_STEPS_PER_TEST))
 
     def steps(state: State) -> State:
-        if on_cpu() or steps_per_test <= 1:
-            return varying(body(state))
-        return repeat_up_to(steps_per_test, keep_going, body, state, like)
+        if device().waits_for_tests and steps_per_test > 1:
+            return repeat_up_to(steps_per_test, keep_going, body, state, like)
+        return varying(body(state))
 
     return lax.while_loop(keep_going, steps, varying(state))
 
 
-def repeat_exactly(
-    count: int, body: Callable[[Array, State], State], state: State, like: Array
-) -> State:
-    """`lax.fori_loop` from 0, for a state as in `repeat`. No device has to test a condition."""
+def scan(body: Callable[[State, Any], State], state: State, items: Any, like: Array) -> State:
+    """`lax.scan` without outputs, for a state as in `repeat`. No device has to test a condition."""
     varying = _varying_like(like)
-    numbers = indices(count)
-    return lax.scan(lambda old, i: (varying(body(i, old)), None), varying(state), numbers)[0]
+    return lax.scan(lambda old, item: (varying(body(old, item)), None), varying(state), items)[0]
 
 
 def repeat_up_to(
@@ -71,25 +127,67 @@ def repeat_up_to(
     like: Array,
 ) -> State:
     """`repeat` for a loop of at `most` a few steps, which an accelerator takes without a test."""
-    if on_cpu():
+    if not device().waits_for_tests:
         return repeat(keep_going, body, state, like)
-    return repeat_exactly(most, lambda _, old: choose(keep_going(old), body(old), old), state, like)
+    return scan(lambda old, _: choose(keep_going(old), body(old), old), state, indices(most), like)
 
 
-def _varying_like(like: Array) -> Callable[[Any], Any]:
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lambda state: state
-    anchor = any_row(like.ravel()[0] == 0)
-    return lambda state: choose(anchor, state, state)
+def repeat_selecting(
+    keep_going: Callable[[State], Array],
+    score: Callable[[State], tuple[State, Array]],
+    select: Callable[[State, Array], tuple[Any, Array]],
+    update: Callable[[State, Any], State],
+    state: State,
+    like: Array,
+    usual_steps: int,
+) -> State:
+    """`repeat` of three parts: `score` all candidates, `select` one, and `update` the state.
+
+    `select(state, scores)` returns its choice, and the index of that candidate if it turned out to
+    be useless, or else -1. It is then asked again, with that score set to 0.
+    """
+
+    def marked(scores: Array, useless: Array) -> Array:
+        return indices(len(scores)) == useless
+
+    def step_with_inner_loop(state: State) -> State:
+        state, scores = score(state)
+
+        def again(attempt: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            scores = jnp.where(marked(attempt[0], attempt[2]), 0, attempt[0])
+            return scores, *select(state, scores)
+
+        first = (scores, *select(state, scores))
+        return update(state, repeat(lambda last: any_row(last[2] >= 0), again, first, like)[1])
+
+    # An inner loop would cost a test at every step. So the whole block takes the step again.
+    def step_or_stay(both: tuple[State, Array]) -> tuple[State, Array]:
+        before, struck = both
+        state, scores = score(before)
+        choice, useless = select(state, jnp.where(struck, 0, scores))
+        stay, struck = any_row(useless >= 0), struck | marked(scores, useless)
+        return choose(stay, before, update(state, choice)), stay & struck
+
+    if not device().waits_for_tests:
+        return repeat(keep_going, step_with_inner_loop, state, like)
+    start = (state, jnp.zeros(jax.eval_shape(score, state)[1].shape, bool))
+    return repeat(lambda both: keep_going(both[0]), step_or_stay, start, like, usual_steps)[0]
 
 
 def branch(condition: Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
     """`lax.cond` for branches that cost an accelerator less than a test would."""
-    if on_cpu():
-        return lax.cond(condition, if_true, if_false)
-    return choose(condition, if_true(), if_false())
+    if device().waits_for_tests:
+        return choose(condition, if_true(), if_false())
+    return lax.cond(condition, if_true, if_false)
 
 
 def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)
+
+
+def _varying_like(like: Array) -> Callable[[Any], Any]:
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda state: state
+    anchor = any_row(lax.stop_gradient(like).ravel()[0] == 0)
+    return lambda state: choose(anchor, state, state)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax._arithmetic import matmul
-from itl_jax.pursuit.atoms import Atoms
-from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.dictionary import Atoms, as_matrix
+from itl_jax.pursuit.row import Options, Row
 
 _MOST_BYTES = 1 << 30
 # Below this many multiplications, the time saved is less than that of compiling a second loop.
@@ -15,17 +15,17 @@ _VECTOR_COST = 5
 
 
 def add_gram(atoms: Atoms, rows: Row, sparsity: int, paths: int = 1) -> Atoms:
-    """Adds the Gram matrix where it pays and fits, for a search of about so many `paths`.
+    """Adds the Gram matrix where it pays and fits, for a search along about `paths` paths.
 
     Under a mask each row would need its own. It serves only real codes without a constraint.
     """
-    (n_atoms, m), n = atoms.unit.shape, len(rows.signal)
+    (n_atoms, m), n = as_matrix(atoms).shape, len(rows.signal)
     plain = n * paths * sparsity * m * (n_atoms + 4 * _VECTOR_COST * sparsity)
     by_gram = n_atoms * (m * (n_atoms + n) + n * paths * _VECTOR_COST * sparsity**2)
-    fits = n_atoms**2 * atoms.unit.dtype.itemsize <= _MOST_BYTES
-    usual = rows.mask is None and not (rows.auto or rows.positive) and rows.share is None
+    fits = n_atoms**2 * rows.signal.dtype.itemsize <= _MOST_BYTES
+    usual = rows.mask is None and rows.options == Options()
     if usual and jnp.isrealobj(rows.signal) and fits and plain > max(by_gram, _LEAST_WORK):
-        return atoms._replace(gram=_symmetric_product(atoms.unit))
+        return atoms._replace(gram=_symmetric_product(as_matrix(atoms)))
     return atoms
 
 
@@ -34,6 +34,5 @@ def _symmetric_product(unit: Array) -> Array:
     edges = [len(unit) * i // 3 for i in range(4)]
     parts = [unit[a:b] for a, b in zip(edges, edges[1:], strict=False)]
     upper = {(i, j): matmul(parts[i], parts[j].T) for i in range(3) for j in range(i, 3)}
-    return jnp.block(
-        [[upper[i, j] if i <= j else upper[j, i].T for j in range(3)] for i in range(3)]
-    )
+    blocks = [[upper[i, j] if i <= j else upper[j, i].T for j in range(3)] for i in range(3)]
+    return jnp.block(blocks)

@@ -6,13 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from itl_jax._arithmetic import dot, indices, matmul, norm, project, rounding, squares
-from itl_jax.pursuit.control import repeat_exactly
-from itl_jax.pursuit.method import Loss
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.widths import rule_width
+from itl_jax._arithmetic import dot, indices, matmul, norm, project, rounding, set_slot, squares
+from itl_jax.pursuit.control import scan
 
-# An atom is new if its part outside the span is so many times the rounding error.
+# An atom is new if its part outside the span exceeds the rounding error by this factor.
 _MARGIN = 16
 
 
@@ -22,30 +19,32 @@ class Span(NamedTuple):
     Attributes:
         basis: orthonormal rows. Every refit works in their coordinates, where the atoms'
             condition number does no harm.
-        mixing: `basis = mixing @ selected_atoms`, so coefficients are `coordinates @ mixing`.
+        inverse_factor: the inverse Cholesky factor of the atoms' Gram matrix. `basis` is this times
+            the atoms, so coefficients are `coordinates @ inverse_factor`.
         coordinates: of the signal.
         residual: the signal's part outside the span.
-        lengths: the squared norms of the selected atoms.
+        square_norms: of the selected atoms.
     """
 
     basis: Float[Array, "sparsity m"]
-    mixing: Float[Array, "sparsity sparsity"]
+    inverse_factor: Float[Array, "sparsity sparsity"]
     coordinates: Float[Array, " sparsity"]
     residual: Float[Array, " m"]
-    lengths: Float[Array, " sparsity"]
+    square_norms: Float[Array, " sparsity"]
 
 
 class Direction(NamedTuple):
-    """An atom, split into a `mixture` of the selected ones and a rest of norm 1 / `factor`.
+    """An atom, split into a `combination` of the selected ones and an `orthogonal` part.
 
-    `coordinate` is that of the signal along the rest, and `length` the atom's squared norm.
+    `inverse_norm` is that part's, or 0 if the atom lies in the span. `coordinate` is the signal's
+    along it, and `square_norm` the whole atom's.
     """
 
-    mixture: Float[Array, " sparsity"]
-    rest: Float[Array, " m"]
-    factor: Float[Array, ""]
+    combination: Float[Array, " sparsity"]
+    orthogonal: Float[Array, " m"]
+    inverse_norm: Float[Array, ""]
     coordinate: Float[Array, ""]
-    length: Float[Array, ""]
+    square_norm: Float[Array, ""]
 
 
 class Change(NamedTuple):
@@ -59,50 +58,74 @@ class Change(NamedTuple):
 def empty_span(signal: Float[Array, " m"], sparsity: int) -> Span:
     """The span of no atoms."""
     basis = jnp.zeros((sparsity, len(signal)), signal.dtype)
-    mixing = jnp.zeros((sparsity, sparsity), signal.dtype)
-    return Span(basis, mixing, mixing[0], signal, mixing[0].real)
+    square = jnp.zeros((sparsity, sparsity), signal.dtype)
+    return Span(basis, square, square[0], signal, square[0].real)
 
 
 def split_atom(span: Span, atom: Float[Array, " m"]) -> Direction:
-    """What `atom` would add to `span`. `factor` is 0 if it lies in the span already."""
+    """What `atom` would add to `span`."""
     overlap = project(span.basis, atom)
     rest = atom - matmul(overlap, span.basis)
     # One round of Gram-Schmidt loses orthogonality on similar atoms. Two do not.
     correction = project(span.basis, rest)
     rest -= matmul(correction, span.basis)
-    square, mixture = dot(rest, rest), matmul(overlap + correction, span.mixing)
-    length = square + dot(overlap, overlap)
-    # Every atom of the mixture adds its own rounding error to the rest.
-    noise = (_MARGIN * rounding(atom)) ** 2 * (length + matmul(squares(mixture), span.lengths))
-    independent = square > noise + jnp.finfo(square.dtype).tiny
-    factor = jnp.where(independent, lax.rsqrt(jnp.where(independent, square, 1)), 0)
-    return Direction(mixture, rest, factor, project(rest, span.residual) * factor, length)
+    square, combination = dot(rest, rest), matmul(overlap + correction, span.inverse_factor)
+    whole = square + dot(overlap, overlap)
+    # Every atom of the combination adds its own rounding error to the rest.
+    sources = whole + matmul(squares(combination), span.square_norms)
+    new = square > (_MARGIN * rounding(atom)) ** 2 * sources + jnp.finfo(square.dtype).tiny
+    inverse = jnp.where(new, lax.rsqrt(jnp.where(new, square, 1)), 0)
+    return Direction(combination, rest, inverse, project(rest, span.residual) * inverse, whole)
 
 
-def extend(span: Span, slot: Array, direction: Direction) -> Span:
-    """Puts `direction` in the empty `slot`. With a `factor` of 0 nothing changes."""
-    vector = direction.rest * direction.factor
-    here = indices(len(span.mixing)) == slot
-    mixture = jnp.where(here, 1, -direction.mixture) * direction.factor
+def extend(span: Span, slot: Array, new: Direction) -> Span:
+    """Puts a `new` direction in the empty `slot`. One that lies in the span changes nothing."""
+    vector, here = new.orthogonal * new.inverse_norm, indices(len(span.basis)) == slot
+    factors = jnp.where(here, 1, -new.combination) * new.inverse_norm
     return Span(
         set_slot(span.basis, slot, vector),
-        set_slot(span.mixing, slot, mixture),
-        jnp.where(here, direction.coordinate, span.coordinates),
-        span.residual - direction.coordinate * vector,
-        jnp.where(here, direction.length, span.lengths),
+        set_slot(span.inverse_factor, slot, factors),
+        jnp.where(here, new.coordinate, span.coordinates),
+        span.residual - new.coordinate * vector,
+        jnp.where(here, new.square_norm, span.square_norms),
     )
 
 
-def added(direction: Direction) -> Change:
+def added(new: Direction) -> Change:
     """What `extend` changes."""
-    vector = direction.rest * direction.factor
-    return Change(vector, direction.coordinate, jnp.ones_like(direction.factor))
+    vector = new.orthogonal * new.inverse_norm
+    return Change(vector, new.coordinate, jnp.ones_like(new.inverse_norm))
+
+
+def last_change(span: Span, count: Array) -> Change:
+    """The same, read from a span that has only grown, to `count` atoms."""
+    return Change(span.basis[count - 1], span.coordinates[count - 1], 1.0)
+
+
+def progress(vector: Array, residual: Array) -> Float[Array, " 2"]:
+    """The share of the squared `residual` that a new unit `vector` leaves, and that square."""
+    energy = dot(residual, residual)
+    left = 1 - jnp.where(energy > 0, squares(project(vector, residual)) / energy, 0)
+    return jnp.stack([left, energy])
+
+
+def first_atoms(span: Span, count: Array) -> Span:
+    """The span of its first `count` atoms."""
+    kept = indices(len(span.basis)) < count
+    coordinates = jnp.where(kept, span.coordinates, 0)
+    return Span(
+        jnp.where(kept[:, None], span.basis, 0),
+        jnp.where(kept[:, None], span.inverse_factor, 0),
+        coordinates,
+        span.residual + matmul(span.coordinates - coordinates, span.basis),
+        span.square_norms,
+    )
 
 
 def remove(span: Span, slot: Array) -> tuple[Span, Change]:
     """Takes a real atom out. Later ones move up, and each first k basis rows still span k atoms."""
     # In coordinates, this is the direction that is orthogonal to all other atoms.
-    lost = span.mixing[:, slot]
+    lost = span.inverse_factor[:, slot]
     lost /= jnp.maximum(norm(lost), jnp.finfo(lost.dtype).tiny)
     # The product of the Givens rotations that carry it to the end.
     sizes = jnp.sqrt(jnp.cumsum(lost**2))
@@ -111,15 +134,13 @@ def remove(span: Span, slot: Array) -> tuple[Span, Change]:
     turned = jnp.where(slots[None] == slots[:, None] + 1, (sizes / wider)[:, None], 0)
     turned -= jnp.tril(jnp.outer(following / (sizes * wider), lost))
     rotation = jnp.where((sizes > 0)[:, None], turned, jnp.eye(len(lost), dtype=lost.dtype))
-    change = Change(
-        matmul(lost, span.basis), matmul(lost, span.coordinates), -jnp.ones_like(lost[0])
-    )
+    change = Change(matmul(lost, span.basis), matmul(lost, span.coordinates), lost.dtype.type(-1))
     smaller = Span(
         matmul(rotation, span.basis),
-        close_gap(matmul(rotation, span.mixing), slot),
+        close_gap(matmul(rotation, span.inverse_factor), slot),
         matmul(rotation, span.coordinates),
         span.residual + change.coordinate * change.vector,
-        close_gap(span.lengths, slot),
+        close_gap(span.square_norms, slot),
     )
     return smaller, change
 
@@ -133,20 +154,15 @@ def close_gap(array: Array, slot: Array | int, padding: int = 0) -> Array:
 def span_of(atoms: Float[Array, "sparsity m"], signal: Float[Array, " m"]) -> Span:
     """The span of these atoms, in their order. One that adds nothing leaves its slot empty."""
 
-    def add(slot: Array, span: Span) -> Span:
+    def add(span: Span, slot: Array) -> Span:
         return extend(span, slot, split_atom(span, atoms[slot]))
 
-    return repeat_exactly(len(atoms), add, empty_span(signal, len(atoms)), atoms[0] + signal)
-
-
-def set_slot(array: Array, slot: Array, value: Array) -> Array:
-    """`array.at[slot].set(value)` for a slot that is known to be in range."""
-    return lax.dynamic_update_index_in_dim(array, value, slot, 0)
+    return scan(add, empty_span(signal, len(atoms)), indices(len(atoms)), atoms[0] + signal)
 
 
 def coefficients(span: Span) -> Float[Array, " sparsity"]:
     """The least-squares coefficients of the selected atoms."""
-    return matmul(span.coordinates, span.mixing)
+    return matmul(span.coordinates, span.inverse_factor)
 
 
 def exact_level(size: Float[Array, ""], values: Float[Array, " sparsity"]) -> Float[Array, ""]:
@@ -157,13 +173,3 @@ def exact_level(size: Float[Array, ""], values: Float[Array, " sparsity"]) -> Fl
 def is_exact(span: Span, size: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether `span` fits a signal of norm `size` to rounding."""
     return norm(span.residual) <= exact_level(size, coefficients(span))
-
-
-def _unit_weights(row: Row, error: Array) -> Array:
-    return row.observed(jnp.ones_like(error.real))
-
-
-SQUARED_LOSS = Loss(
-    weigh=_unit_weights,
-    report=lambda row, error: (_unit_weights(row, error), rule_width(row, error)),
-)

@@ -1,117 +1,196 @@
 """`positive=True`: Lawson and Hanson's active set (Solving Least Squares Problems, 1974).
 
 The code moves towards each refit only until a coefficient reaches 0. That atom then leaves, in a
-step of the loop of its own.
+step of its own. So each row of a block has its own number of atoms.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import indices, matmul, norm, rounding
-from itl_jax.pursuit.control import any_row, choose, repeat
-from itl_jax.pursuit.least_squares import Change, Span, close_gap, remove
-from itl_jax.pursuit.method import Found
+from itl_jax._arithmetic import count_of, dot, indices, matmul, norm, rounding
+from itl_jax.pursuit import least_squares as ls
+from itl_jax.pursuit.control import any_row, choose, repeat, repeat_selecting
+from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.least_squares import Change, Span, close_gap
+from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status, status_if
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, set_scores
+from itl_jax.pursuit.stopping import BicFall
 from itl_jax.solution import Status
 
-# A reweighted fit may give a new atom no positive value. After so many in a row, no other is tried.
+# A reweighted fit may give a new atom no positive value. The search ends after this many in a row.
 _MOST_REFUSALS = 3
 # A loss that is not convex could take atoms in and out for ever.
 _STEPS_PER_ATOM, _SPARE_STEPS = 10, 20
 
 
-class Bound(NamedTuple):
-    """What the loop needs to keep a code positive.
+class _Active(NamedTuple):
+    """The active set.
 
     Attributes:
-        values: a code on the support with no negative value.
-        wanted: the refit's code. It is `blocked` if it has a value that is not positive.
-        change: the last step's, to the span.
-        refused: the atoms that left at once, since the code last moved.
+        change: what the last step did to `span`.
+        feasible: a code on the support with no negative value.
+        refused: the atoms that left as soon as they came, since `feasible` last moved.
     """
 
-    values: Float[Array, " sparsity"]
-    wanted: Float[Array, " sparsity"]
-    blocked: Bool[Array, ""]
+    support: Int32[Array, " sparsity"]
+    span: Span
     change: Change
+    feasible: Float[Array, " sparsity"]
     refused: Bool[Array, " atoms"]
 
 
-def first_bound(span: Span, n_atoms: int) -> Bound:
-    """That of an empty span."""
-    zeros = span.coordinates
-    change = Change(span.basis[0], zeros[0], zeros[0])
-    return Bound(zeros, zeros, jnp.bool(False), change, jnp.zeros(n_atoms, bool))
+class _State(NamedTuple):
+    n_steps: Int32[Array, ""]
+    active: _Active
+    fit: Fit
+    blocked: Bool[Array, ""]  # Whether `fit` has a value that is not positive.
+    status: Int32[Array, ""]
+    selector_memory: Any
+    error_norms: Float[Array, " sparsity+1"]
+    criterion: Float[Array, ""]
+    best: tuple[Float[Array, ""], Int32[Array, " sparsity"], Span]
 
 
-def has_patience(bound: Bound, n_steps: Array) -> tuple[Array, Array]:
-    """Whether few enough atoms were refused, and few enough steps taken, to try another atom."""
-    most = _STEPS_PER_ATOM * len(bound.values) + _SPARE_STEPS
-    return jnp.sum(bound.refused) < _MOST_REFUSALS, n_steps < most
+def active_set(
+    atoms: Atoms,
+    row: Row,
+    sparsity: int,
+    selector: Selector,
+    refit: Refit,
+    limit: Array | int,
+    bic_fall: BicFall = lambda left, energy, n_before: 0 * left,
+) -> tuple[Found, Span, tuple[Array, Span]]:
+    """`greedy` for positive codes. It also gives the support and span with the least criterion."""
+    size, most_steps = norm(row.signal), _STEPS_PER_ATOM * sparsity + _SPARE_STEPS
 
+    def wants_atom(state: _State) -> Array:
+        running = (state.status == Status.SPARSITY_REACHED) & (state.n_steps < most_steps)
+        hopeful = jnp.sum(state.active.refused) < _MOST_REFUSALS
+        return running & hopeful & ~state.blocked & (count_of(state.active.support) < limit)
 
-def retreat(bound: Bound, support: Array, span: Span, size: Array) -> tuple[Bound, Array, Span]:
-    """Moves towards the refit until the first value reaches 0, and takes that atom out."""
-    fall = bound.values - bound.wanted
-    reach = jnp.where(fall > 0, jnp.minimum(bound.values / fall, 1), 1)
-    reach = jnp.where(bound.values > 0, reach, 0)
-    place = jnp.argmin(jnp.where(_spent(bound.wanted, support, span, size), reach, 2)).astype(
-        jnp.int32
+    def sweep(state: _State) -> tuple[_State, Array]:
+        active = state.active
+        step = Step(state.n_steps, state.fit.residual, active.span, active.change)
+        scores, memory = selector.score(step, state.selector_memory)
+        scores = set_scores(jnp.where(active.refused, 0, scores), active.support, 0)
+        return state._replace(selector_memory=memory), scores
+
+    def select(state: _State, scores: Array) -> tuple[Choice, Array]:
+        return best_atom(atoms, row, selector, state.active.span, scores, wants_atom(state))
+
+    def update(state: _State, choice: Choice) -> _State:
+        old, grew = state.active, choice.atom >= 0
+        moved = grew | state.blocked
+        active = choose(grew, _enter(old, choice), old._replace(change=ls.added(choice.direction)))
+        active = choose(state.blocked, _leave(old, state.fit, size), active)
+        count = count_of(active.support)
+        fit = refit.update(active.span, state.fit.memory, jnp.where(moved, count, 0))
+        wanted = _code(active.span, fit)
+        blocked = moved & _not_positive(wanted, active.support, active.span, size).any()
+        accepted = moved & ~blocked
+        active = active._replace(
+            feasible=jnp.where(accepted, wanted, active.feasible),
+            refused=active.refused & ~(accepted & grew),
+        )
+        status = next_status(state.status, wants_atom(state) & ~grew, accepted & fit.close_enough)
+        later = indices(sparsity + 1) >= count
+        norms = jnp.where(accepted & later, fit.error_norm, state.error_norms)
+        criterion = state.criterion - jnp.where(moved, _fall(bic_fall, active, state.fit, fit), 0)
+        here = (criterion, active.support, active.span)
+        best = choose(~blocked & (criterion < state.best[0]), here, state.best)
+        n_steps, memory = state.n_steps + 1, state.selector_memory
+        return _State(n_steps, active, fit, blocked, status, memory, norms, criterion, best)
+
+    def keep_going(state: _State) -> Array:
+        return any_row(wants_atom(state) | state.blocked)
+
+    span, support = ls.empty_span(row.signal, sparsity), jnp.full(sparsity, -1, jnp.int32)
+    zero, nowhere = jnp.zeros_like(size), jnp.zeros(atoms.n_atoms, bool)
+    start = _State(
+        n_steps=jnp.int32(0),
+        active=_Active(support, span, Change(span.basis[0], zero, zero), span.coordinates, nowhere),
+        fit=refit.start,
+        blocked=jnp.bool(False),
+        status=first_status(refit.start),
+        selector_memory=selector.memory,
+        error_norms=jnp.full(sparsity + 1, size),
+        criterion=zero,
+        best=(zero, support, span),
     )
-    values = jnp.maximum(bound.values - reach[place] * fall, 0)
-    leaving = indices(len(bound.refused)) == support[place]
-    refused = jnp.where(reach[place] > 0, False, bound.refused | leaving)
-    span, change = remove(span, place)
-    bound = bound._replace(values=close_gap(values, place), change=change, refused=refused)
-    return bound, close_gap(support, place, -1), span
+    end = repeat_selecting(keep_going, sweep, select, update, start, row.signal, sparsity)
+    support, span = end.active[:2]
+    gave_up = (end.status == Status.SPARSITY_REACHED) & (count_of(support) < limit)
+    converged = ~gave_up | (end.n_steps < most_steps)
+    status = status_if(gave_up, Status.NO_USEFUL_ATOM, end.status)
+    found = Found(support, ls.coefficients(span), end.error_norms, converged, status)
+    return found, span, end.best[1:]
 
 
-def propose(bound: Bound, support: Array, span: Span, shift: Array | None, size: Array) -> Bound:
-    """Takes the refit that lies `shift` from least squares, unless it is blocked."""
-    wanted = matmul(span.coordinates if shift is None else span.coordinates + shift, span.mixing)
-    blocked = _spent(wanted, support, span, size).any()
-    return bound._replace(
-        values=jnp.where(blocked, bound.values, wanted),
-        wanted=wanted,
-        blocked=blocked,
-        refused=bound.refused & (blocked | (bound.change.sign < 0)),
-    )
-
-
-def finish(
-    fit: Callable[[Span], tuple[Array, Array]], found: Found, span: Span, positive: bool
+def fit_until_positive(
+    fit: Callable[[Span], tuple[Array, Array]], found: Found, span: Span
 ) -> Found:
-    """`found` with the values of a last `fit`, which also tells whether it converged.
-
-    If they must be `positive`, the worst atom leaves and the fit is repeated, until they are.
-    """
-    if not positive:
-        values, converged = fit(span)
-        return found._replace(values=values, converged=converged)
+    """Repeats a last `fit`, each time without the worst atom, until all its values are positive."""
 
     def attempt(state: tuple[Found, Span, Array]) -> tuple[Found, Span, Array]:
         old, span, _ = state
         values, converged = fit(span)
-        spent = _spent(values, old.support, span, norm(span.coordinates))
-        place = jnp.argmin(jnp.where(spent, values * jnp.sqrt(span.lengths), jnp.inf)).astype(
-            jnp.int32
-        )
-        full = old.status == Status.SPARSITY_REACHED
+        wrong = _not_positive(values, old.support, span, norm(span.coordinates))
+        slot = jnp.argmin(jnp.where(wrong, values * jnp.sqrt(span.square_norms), jnp.inf))
+        slot, full = slot.astype(jnp.int32), old.status == Status.SPARSITY_REACHED
         fewer = old._replace(
-            support=close_gap(old.support, place, -1),
-            status=jnp.where(full, jnp.int32(Status.NO_USEFUL_ATOM), old.status),
+            support=close_gap(old.support, slot, -1),
+            status=status_if(full, Status.NO_USEFUL_ATOM, old.status),
         )
         done = old._replace(values=values, converged=converged & found.converged)
-        again = spent.any()
-        return *choose(again, (fewer, remove(span, place)[0]), (done, span)), again
+        return *choose(wrong.any(), (fewer, ls.remove(span, slot)[0]), (done, span)), wrong.any()
 
     start = (found, span, jnp.bool(True))
     return repeat(lambda state: any_row(state[2]), attempt, start, span.residual)[0]
 
 
-def _spent(values: Array, support: Int32[Array, " sparsity"], span: Span, size: Array) -> Array:
+def _enter(active: _Active, choice: Choice) -> _Active:
+    slot = count_of(active.support)
+    return active._replace(
+        support=jnp.where(indices(len(active.support)) == slot, choice.atom, active.support),
+        span=ls.extend(active.span, slot, choice.direction),
+        change=ls.added(choice.direction),
+    )
+
+
+def _leave(active: _Active, fit: Fit, size: Array) -> _Active:
+    """Moves towards `fit` until the first value reaches 0, and takes that atom out."""
+    support, span, _, feasible, refused = active
+    wanted = _code(span, fit)
+    fall = feasible - wanted
+    steps = jnp.where(feasible > 0, jnp.where(fall > 0, jnp.minimum(feasible / fall, 1), 1), 0)
+    slot = jnp.argmin(jnp.where(_not_positive(wanted, support, span, size), steps, 2))
+    slot = slot.astype(jnp.int32)
+    feasible = close_gap(jnp.maximum(feasible - steps[slot] * fall, 0), slot)
+    refused = (steps[slot] <= 0) & (refused | (indices(len(refused)) == support[slot]))
+    return _Active(close_gap(support, slot, -1), *ls.remove(span, slot), feasible, refused)
+
+
+def _fall(bic_fall: BicFall, active: _Active, before: Fit, after: Fit) -> Array:
+    """The criterion's fall in the last step. An atom that leaves takes back what it would add."""
+    came = active.change.sign > 0
+    without, including = choose(came, (before, after), (after, before))
+    n_others = count_of(active.support) - came.astype(jnp.int32)
+    left, energy = ls.progress(active.change.vector, without.residual)
+    # New weights come with every step, so only these ratios cancel when an atom leaves again.
+    # The first residual is unweighted, and has no such ratio.
+    left = jnp.where(n_others > 0, dot(including.residual, including.residual) / energy, left)
+    return active.change.sign * bic_fall(left, energy, n_others)
+
+
+def _code(span: Span, fit: Fit) -> Array:
+    return matmul(span.coordinates + fit.shift, span.inverse_factor)
+
+
+def _not_positive(values: Array, support: Array, span: Span, size: Array) -> Array:
     """The atoms with a negative value, or whose leaving would be lost in rounding this `size`."""
-    sensitivities = jnp.sqrt(jnp.sum(span.mixing**2, axis=0))
+    sensitivities = jnp.sqrt(jnp.sum(span.inverse_factor**2, axis=0))
     return (support >= 0) & (values <= rounding(size) / 2 * size * sensitivities)

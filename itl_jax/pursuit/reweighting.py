@@ -1,4 +1,4 @@
-"""Two ways to solve Qᵀ(γ·e) = 0 on a fixed support, where γ depends on the error e."""
+"""Step 4 under a loss whose weights γ depend on the error e: solving Qᵀ(γ·e) = 0 on a support."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import dot, matmul, norm, squares, subtract_rows
+from itl_jax._arithmetic import dot, matmul, norm, squares
 from itl_jax.pursuit.control import repeat
 from itl_jax.pursuit.least_squares import Span, is_exact
-from itl_jax.pursuit.loop import Fit
-from itl_jax.pursuit.method import Loss
+from itl_jax.pursuit.method import Fit, Loss, Refit, floored_width, least_squares_refit
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.weighted_step import EXACT, weighted_step
+from itl_jax.pursuit.sums import subtract_rows
+from itl_jax.pursuit.weighted_fit import EXACT, weighted_step
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
 
-# The default `max_reweights` then takes an accelerator two rounds at most.
-_STEPS_PER_TEST = 25
+# The default `max_reweights`.
+_USUAL_STEPS = 50
 
 
 class Iterate(NamedTuple):
@@ -29,9 +29,11 @@ class Iterate(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def error_at(span: Span, shift: Float[Array, " sparsity"]) -> Float[Array, " m"]:
-    """The error of the fit that lies `shift` away from least squares."""
-    return subtract_rows(span.residual, shift, span.basis)
+def kernel_sigma(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
+    """The caller's `sigma`, or else `sigma_scale` times equation 26."""
+    if "sigma" in row.params:
+        return row.params["sigma"]
+    return row.params["sigma_scale"] * floored_width(row, error)
 
 
 def reweight(
@@ -62,7 +64,7 @@ def last_fit(
 ) -> tuple[Float[Array, " sparsity"], Bool[Array, ""]]:
     """The coefficients at which `reweight` ends, and whether it came to rest."""
     last = reweight(span, weigh, tol, max_steps, accuracy)
-    return matmul(span.coordinates + last.shift, span.mixing), last.converged
+    return matmul(span.coordinates + last.shift, span.inverse_factor), last.converged
 
 
 def quasi_newton(
@@ -80,20 +82,20 @@ def quasi_newton(
     """
 
     def body(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        last, last_pull, inverse = state
-        error = error_at(span, last.shift)
+        last, last_descent, inverse = state
+        error = subtract_rows(span.residual, last.shift, span.basis)
         gamma = weigh(error)
-        # With this divisor, `pull` is about the step that `reweight` would take.
+        # With this divisor, the negative gradient is about the step that `reweight` would take.
         mean = jnp.sum(gamma) / n_observed + jnp.finfo(gamma.dtype).tiny
-        pull = matmul(span.basis, gamma * error) / mean
-        inverse = _bfgs_update(inverse, last.step, last_pull - pull)
-        step = matmul(inverse, pull)
+        descent = matmul(span.basis, gamma * error) / mean
+        inverse = _bfgs_update(inverse, last.step, last_descent - descent)
+        step = matmul(inverse, descent)
         # The loss is not convex, and a long step could leave for another minimum.
         limit = 0.3 * norm(error)
         step *= jnp.where(norm(step) > limit, limit / norm(step), 1)
         shift = last.shift + step
-        at_rest = norm(pull) <= tol * norm(span.coordinates + shift)
-        return Iterate(shift, step, last.n_steps + 1, at_rest), pull, inverse
+        at_rest = norm(descent) <= tol * norm(span.coordinates + shift)
+        return Iterate(shift, step, last.n_steps + 1, at_rest), descent, inverse
 
     start = (_start(span)._replace(shift=guess[0]), jnp.zeros_like(span.coordinates), guess[1])
     end, _, inverse = _iterate(body, start, span, max_steps)
@@ -102,9 +104,7 @@ def quasi_newton(
 
 def _iterate(body: Callable[[Any], Any], start: Any, span: Span, max_steps: Array | int) -> Any:
     """Repeats `body` on a state that begins with an `Iterate`."""
-    return repeat(
-        lambda state: _unfinished(state[0], max_steps), body, start, span.residual, _STEPS_PER_TEST
-    )
+    return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual, _USUAL_STEPS)
 
 
 def _start(span: Span) -> Iterate:
@@ -125,12 +125,19 @@ def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
     return inverse + jnp.outer(step, other) + jnp.outer(other, step)
 
 
-def weighted_fit(loss: Loss, row: Row, span: Span, shift: Float[Array, " sparsity"]) -> Fit:
+def as_refit(row: Row, sparsity: int, update: Callable[..., Fit], memory: Any = None) -> Refit:
+    """The refit whose `update` ends in `fit_at`. The first residual is unweighted."""
+    shift = jnp.zeros(sparsity, row.signal.dtype)
+    return Refit(update, least_squares_refit(row).start._replace(shift=shift, memory=memory))
+
+
+def fit_at(loss: Loss, row: Row, span: Span, shift: Float[Array, " sparsity"]) -> Fit:
     """The residual of equation 29 and the stopping test, for a reweighted fit with this `shift`."""
-    error = error_at(span, shift)
+    error = subtract_rows(span.residual, shift, span.basis)
     trust, _ = loss.report(row, error)
     left, whole = (matmul(trust, squares(x)) for x in (error, row.signal))
     enough = is_exact(span, norm(row.signal)) | (left < row.params["tol"] ** 2 * whole)
     # Only the loss's own gradient tells which atoms would get a positive value.
     gamma = loss.weigh(row, error)
-    return Fit((gamma if row.positive else jnp.sqrt(gamma)) * error, norm(error), enough, shift)
+    residual = (gamma if row.options.positive else jnp.sqrt(gamma)) * error
+    return Fit(residual, norm(error), enough, shift)

@@ -4,40 +4,51 @@ It has a peak of 1 here, unless the method asks for more room, so that no thresh
 caller's units. Masked entries are 0.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-# `params` has these keys for choices that are static. No keyword can be named so.
-AUTO, POSITIVE, JOINT = "tol is auto", "is positive", "share of a group"
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The caller's choices that decide which program is compiled."""
+
+    positive: bool = False
+    joint: bool = False
+    auto_tol: bool = False
 
 
 class Row(NamedTuple):
-    """What belongs to one signal. `params` holds the solver's real-valued keywords."""
+    """What belongs to one signal.
+
+    Attributes:
+        params: the solver's real-valued keywords.
+        share: with `joint`, the signal's peak over the largest in its group.
+        root_weights: what `with_weights` multiplied the entries by. Atoms must be scaled alike.
+    """
 
     signal: Float[Array, " m"]
     mask: Bool[Array, " m"] | None
     params: dict[str, Float[Array, ""]]
-
-    @property
-    def auto(self) -> bool:
-        """Whether the noise is to decide the number of atoms."""
-        return AUTO in self.params
-
-    @property
-    def positive(self) -> bool:
-        """Whether no coefficient may be negative."""
-        return POSITIVE in self.params
-
-    @property
-    def share(self) -> Float[Array, ""] | None:
-        """This signal's scale over the largest of those that share its support, if any do."""
-        return self.params.get(JOINT)
+    options: Options = Options()
+    share: Any = None
+    root_weights: Float[Array, " m"] | None = None
 
     def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
         """`x`, with 0 at the masked entries."""
         return x if self.mask is None else jnp.where(self.mask, x, 0)
+
+    def weighted(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
+        """`x`, times any `root_weights`."""
+        return x if self.root_weights is None else x * jnp.broadcast_to(self.root_weights, x.shape)
+
+    def weights(self) -> Float[Array, " m"]:
+        """How much each entry counts in least squares."""
+        return self.observed(self.weighted(jnp.ones_like(self.signal.real))) ** 2
 
     def with_params(self, params: dict[str, Array]) -> "Row":
         """This row with further or changed parameters."""

@@ -1,81 +1,117 @@
 """Selection rules. Each scores every atom, and a score of 0 means that the atom is of no use."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import norm, rounding, squares
-from itl_jax._platform import on_cpu
-from itl_jax.pursuit.atoms import Atoms, square_norms, sweep
-from itl_jax.pursuit.least_squares import Change
+from itl_jax._arithmetic import norm, pick, rounding, squares
+from itl_jax.pursuit.control import device
+from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
+from itl_jax.pursuit.least_squares import Change, Direction, Span, split_atom
 from itl_jax.pursuit.row import Row
+
+# Among more atoms than this, it pays to find the best run of them first, if runs are this long.
+_FEW_ATOMS, _SHORTEST_RUN = 256, 16
+
+
+class Step(NamedTuple):
+    """What a selector may look at. `change` is what the step before did to the span."""
+
+    number: Int32[Array, ""]
+    residual: Float[Array, " m"]
+    span: Span
+    change: Change
 
 
 class Selector(NamedTuple):
-    """`score(target, change, step, memory)` gives the scores and the memory for the next step.
+    """`score(step, memory)` gives the atoms' scores and its memory for the next step.
 
-    `change` is what the step before did to the span.
+    An atom that it `refuses` gives way to the next best. A reweighted residual is not orthogonal to
+    the span, so a copy of a selected atom can have the best score.
     """
 
-    score: Callable[[Float[Array, " m"], Change, Int32[Array, ""], Any], tuple[Array, Any]]
+    score: Callable[[Step, Any], tuple[Float[Array, " atoms"], Any]]
     memory: Any = None
+    refuses: Callable[[Direction], Bool[Array, ""]] = lambda new: new.inverse_norm == 0
 
 
 Selection = Callable[[Atoms, Row], Selector]
 
 
-def on_target(score: Callable[[Float[Array, " m"]], Float[Array, " atoms"]]) -> Selector:
-    """The selector for a rule that looks at nothing but the residual that the refit left."""
-    return Selector(lambda target, change, step, memory: (score(target), None))
+class Choice(NamedTuple):
+    """A selected atom, or -1 for none, and what it adds to the span."""
+
+    atom: Int32[Array, ""]
+    direction: Direction
+
+
+def best_atom(
+    atoms: Atoms, row: Row, selector: Selector, span: Span, scores: Array, wanted: Array
+) -> tuple[Choice, Int32[Array, ""]]:
+    """The atom with the best score, if one is `wanted`. Then its index if it is refused, or -1."""
+    index, best = best_index(scores)
+    index = jnp.where(wanted & (best > 0), index, -1)
+    direction = split_atom(span, gather(atoms, row, index))
+    return Choice(index, direction), jnp.where(selector.refuses(direction), index, -1)
+
+
+def on_residual(score: Callable[[Float[Array, " m"]], Float[Array, " atoms"]]) -> Selector:
+    """The selector for a rule that looks at nothing but the residual."""
+    return Selector(lambda step, memory: (score(step.residual), None))
+
+
+def correlations_with(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, " atoms"]]:
+    """aᵀr / ‖a‖ as a function of r, for atoms that are masked and weighted as `row` is."""
+    if row.mask is None and row.root_weights is None:
+        return lambda r: sweep(atoms, r)
+    norms = square_norms(atoms, row.weights())
+    factors = jnp.where(norms > 0, lax.rsqrt(norms), 0)
+    return lambda r: sweep(atoms, row.weighted(r)) * factors
 
 
 def correlation_score(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, " atoms"]]:
-    """|aᵀr| / ‖a‖ over the observed entries, as a function of r."""
-    factors: Array | float = 1.0
-    if row.mask is not None:
-        factors = _inverse_root(square_norms(atoms, row.mask.astype(atoms.lengths.dtype)))
-    return lambda r: above_rounding(sweep(atoms, r) * factors, norm(r), row.positive)
+    """|aᵀr| / ‖a‖ as a function of r."""
+    correlations = correlations_with(atoms, row)
+    return lambda r: above_rounding(correlations(r), norm(r), row.options.positive)
 
 
 def normalized_correlation(atoms: Atoms, row: Row) -> Selector:
     """|aᵀr| / ‖a‖, which ranks atoms as ITL-Correlation does (equation 21)."""
-    return on_target(correlation_score(atoms, row))
+    return on_residual(correlation_score(atoms, row))
 
 
 def inner_product(atoms: Atoms, row: Row) -> Selector:
     """|aᵀr| in the caller's dictionary (equation 2), which prefers long atoms."""
-    return on_target(lambda r: above_rounding(sweep(atoms, r), norm(r)) * atoms.lengths)
+    return on_residual(lambda r: above_rounding(sweep(atoms, r), norm(r)) * atoms.lengths)
 
 
-def largest_gain(
-    atoms: Atoms, row: Row, gain: Array | None, plain: Array | bool = False, ridge: float = 0.0
+def largest_reduction(
+    atoms: Atoms, row: Row, plain: Array | bool = False, ridge: float = 0.0
 ) -> Selector:
-    """How far each atom would lower the error after a refit: orthogonal least squares.
+    """How far each atom would reduce the error after a refit: orthogonal least squares.
 
-    The entries of the problem are multiplied by any `gain`. This divides aᵀr by the norm of the
-    atom's part outside the span, whose square is raised by `ridge`. One sweep with the span's
-    change keeps both up to date. If `plain`, it divides by the norm of the whole atom, as OMP does.
+    This divides aᵀr by the norm of the atom's part outside the span, whose square is raised by
+    `ridge`. One sweep with the span's change keeps both up to date. If `plain`, it divides by the
+    norm of the whole atom, as OMP does.
     """
-    ones = jnp.ones_like(atoms.lengths)
-    factors = ones if gain is None else _inverse_root(square_norms(atoms, gain**2))
+    correlate, ones = correlations_with(atoms, row), jnp.ones_like(atoms.lengths)
 
-    def score(target: Array, change: Change, step: Array, memory: Any) -> tuple[Array, Any]:
-        correlations, outside = memory
-        first = step == 0
-        vector = jnp.where(first, target, change.vector)
-        swept = sweep(atoms, vector if gain is None else gain * vector) * factors
+    def score(step: Step, memory: Any) -> tuple[Array, Any]:
+        (correlations, outside), change, first = memory, step.change, step.number == 0
+        swept = correlate(jnp.where(first, step.residual, change.vector))
         correlations = jnp.where(
             first, swept, correlations - change.sign * change.coordinate * swept
         )
         outside = jnp.where(first | plain, 1, outside - change.sign * squares(swept))
-        sizes = above_rounding(correlations, norm(target), row.positive)
+        sizes = above_rounding(correlations, norm(step.residual), row.options.positive)
         floor = ridge or least_outside(outside)
         return sizes * lax.rsqrt(jnp.maximum(outside + ridge, floor)), (correlations, outside)
 
-    return Selector(score, (ones.astype(atoms.unit.dtype), ones))
+    return Selector(score, (ones.astype(row.signal.dtype), ones))
 
 
 def least_outside(like: Array) -> float:
@@ -91,13 +127,26 @@ def set_scores(scores: Float[Array, " atoms"], support: Array, values: Any) -> A
 def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
     """The place and the value of the first largest score, which must be finite."""
     best = jnp.max(scores)
-    if len(scores) > 2**24 or not on_cpu():
+    if len(scores) > 2**24 or device().fast_reductions:
         return jnp.argmax(scores).astype(jnp.int32), best
     # On a CPU, XLA vectorises a maximum of plain arithmetic, but neither `argmax` nor `where`.
     countdown = jnp.arange(len(scores), 0, -1, dtype=scores.dtype)
     # Without the minimum, a fused multiply-add could leave the best score a little off itself.
     first = jnp.max(countdown + jnp.floor(jnp.minimum(scores, best) - best) * len(scores))
     return len(scores) - first.astype(jnp.int32), best
+
+
+def largest_size(correlations: Array, signed: bool = True) -> tuple[Array, Array]:
+    """`best_index` of the absolute values. They need not be taken unless some are `signed`."""
+    n_atoms = len(correlations)
+    run = max(size for size in range(1, 2 * math.isqrt(n_atoms)) if n_atoms % size == 0)
+    if device().fast_reductions or n_atoms <= _FEW_ATOMS or run < _SHORTEST_RUN:
+        return best_index(jnp.abs(correlations) if signed else correlations)
+    runs = correlations.reshape(-1, run)
+    # Unlike the largest size, these two need no array of sizes.
+    sizes = jnp.maximum(runs.max(axis=1), -runs.min(axis=1)) if signed else runs.max(axis=1)
+    first, best = best_index(sizes)
+    return first * run + best_index(jnp.abs(pick(runs, first)))[0], best
 
 
 def above_rounding(correlations: Array, size: Array, positive: bool = False) -> Array:
@@ -107,7 +156,3 @@ def above_rounding(correlations: Array, size: Array, positive: bool = False) -> 
     """
     sizes = correlations if positive else jnp.abs(correlations)
     return jnp.where(sizes > rounding(size) / 2 * size, sizes, 0)
-
-
-def _inverse_root(squares: Array) -> Array:
-    return jnp.where(squares > 0, lax.rsqrt(squares), 0)

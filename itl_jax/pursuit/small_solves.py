@@ -23,9 +23,8 @@ def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
         usable = row[k].real > floors[k] + jnp.finfo(matrix.dtype).tiny
         reciprocal = jnp.where(usable, 1 / row[k].real, 0)
         row = jnp.where(here, -1, row)
-        return jnp.where(here[None] | here[:, None], 0, table) - jnp.outer(
-            row.conj(), row * reciprocal
-        )
+        others = jnp.where(here[None] | here[:, None], 0, table)
+        return others - jnp.outer(row.conj(), row * reciprocal)
 
     return -lax.fori_loop(0, len(matrix), sweep, matrix)
 

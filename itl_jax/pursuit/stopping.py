@@ -1,45 +1,74 @@
-"""`tol="auto"`: keeping the atoms that gain more than the best of the dictionary would on noise.
+"""`tol="auto"`: cutting a path where its atoms gain no more than the best atom would on noise.
 
-This is the extended BIC of Chen and Chen (Biometrika, 2008), taken along the greedy path.
+The criterion is the extended BIC of Chen and Chen (Biometrika, 2008). A numeric `tol` ends the
+loop itself, through `Fit.close_enough`.
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array
 
-from itl_jax._arithmetic import as_shares, dot, matmul, project, squares
+from itl_jax._arithmetic import as_shares, count_of, indices, matmul
 from itl_jax.pursuit.joint import group_max, group_sum
+from itl_jax.pursuit.least_squares import Span, coefficients, first_atoms
+from itl_jax.pursuit.loop import Path
+from itl_jax.pursuit.method import Found, status_if
+from itl_jax.pursuit.row import Row
+from itl_jax.solution import Status
+
+# How far the criterion falls with an atom. It takes the two numbers of `least_squares.progress`,
+# and the number of atoms before it.
+BicFall = Callable[[Array, Array, Array], Array]
 
 
-def effective_entries(weights: Float[Array, " m"]) -> Float[Array, ""]:
-    """How many equally weighted entries would say as much."""
+def effective_size(weights: Array) -> Array:
+    """Kish's effective sample size: how many equally weighted entries would say as much."""
     shares = as_shares(weights)
     return 1 / jnp.maximum(matmul(shares, shares), 1 / len(weights))
 
 
-def share_left(vector: Array, target: Array) -> Float[Array, ""]:
-    """The share of the squared residual `target` that a unit `vector` leaves."""
-    energy = dot(target, target)
-    return 1 - jnp.where(energy > 0, squares(project(vector, target)) / energy, 0)
+def extended_bic(row: Row, n_atoms: int, n_entries: Array | None = None) -> BicFall:
+    """The criterion for this row, or for its group."""
+    n_entries = effective_size(row.weights()) if n_entries is None else n_entries
+    parts = 2 if jnp.iscomplexobj(row.signal) else 1
+
+    def fall(left: Array, energy: Array, n_before: Array) -> Array:
+        eps = jnp.finfo(left.dtype).eps
+        # The entries that earlier atoms used up say nothing, or a long support would always pay.
+        freedom = jnp.maximum(n_entries - n_before.astype(left.dtype) - 1, 0)
+        likelihood = -parts * group_sum(row, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
+        penalty = jnp.log(group_max(row, n_entries)) + 2 * math.log(n_atoms)
+        # An atom has a real value for each signal and part. The further ones raise the penalty as
+        # they raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
+        further = jnp.maximum(parts * group_sum(row, jnp.sign(energy)) - 1, 0)
+        return likelihood - penalty - further - jnp.sqrt(2 * further * penalty)
+
+    return fall
 
 
-def merit(
-    left: Array, target: Array, entries: Array, slot: Array, n_atoms: int, share: Array | None
-) -> Array:
-    """How far an atom in `slot` lowers the criterion, if so much of `target` is `left` by it."""
-    eps = jnp.finfo(left.dtype).eps
-    # The entries that earlier atoms used up say nothing, or a long support would always pay.
-    freedom = jnp.maximum(entries - slot.astype(entries.dtype) - 1, 0)
-    parts = 2 if jnp.iscomplexobj(target) else 1
-    gain = -parts * group_sum(share, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
-    price = jnp.log(group_max(share, entries)) + 2 * math.log(n_atoms)
-    # An atom has a real value for each signal and part. The further ones raise the price as they
-    # raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
-    further = jnp.maximum(parts * group_sum(share, jnp.sign(dot(target, target))) - 1, 0)
-    return gain - price - further - jnp.sqrt(2 * further * price)
+def best_prefix(path: Path, bic_fall: BicFall) -> tuple[Found, Span]:
+    """Cuts where the criterion is least: equal atoms may pay together although none does alone."""
+    support = path.found.support
+    falls = bic_fall(path.progress[:, 0], path.progress[:, 1], indices(len(support)))
+    count = jnp.argmax(jnp.cumsum(jnp.pad(jnp.where(support >= 0, falls, 0), (1, 0))))
+    return keep_first(count.astype(jnp.int32), path.found, path.span, Status.TOLERANCE_REACHED)
 
 
-def best_count(merits: Float[Array, " sparsity"]) -> Int32[Array, ""]:
-    """Where the criterion is least. Many equal atoms may pay together, although none does alone."""
-    return jnp.argmax(jnp.cumsum(jnp.pad(merits, (1, 0)))).astype(jnp.int32)
+def keep_first(count: Array, found: Found, span: Span, status: Status) -> tuple[Found, Span]:
+    """As if the loop had stopped with `status` after `count` atoms, if it selected more."""
+    span = first_atoms(span, count)
+    shorter = found._replace(
+        support=jnp.where(indices(len(found.support)) < count, found.support, -1),
+        values=coefficients(span),
+        status=status_if(count < count_of(found.support), status, found.status),
+    )
+    return shorter, span
+
+
+def best_visited(found: Found, span: Span, best: tuple[Array, Span]) -> tuple[Found, Span]:
+    """Goes back to the `best` support and span of a path on which atoms also leave."""
+    support, span = best
+    status = status_if((support != found.support).any(), Status.TOLERANCE_REACHED, found.status)
+    return found._replace(support=support, values=coefficients(span), status=status), span

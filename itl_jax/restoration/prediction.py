@@ -11,12 +11,11 @@ from jaxtyping import Array
 
 from itl_jax._arithmetic import as_shares, matmul
 from itl_jax._sharding import on_whole_arrays
-from itl_jax.pursuit.atoms import Atoms, gather, square_norms, sweep
-from itl_jax.pursuit.batching import map_blocks, row_bytes
-from itl_jax.pursuit.loop import greedy
+from itl_jax.pursuit.batching import block_rows, map_blocks, row_bytes
+from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import on_target
-from itl_jax.pursuit.space import signal_space
+from itl_jax.pursuit.selection import on_residual
+from itl_jax.pursuit.weighted import weighted_pursuit
 from itl_jax.restoration.patches import Cover, in_blocks
 
 # A patch hides one sample in so many, in a pattern that never hides two neighbours.
@@ -149,16 +148,16 @@ def _fit_patches(
     def one(patch: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         samples, weights = patch
         level, gain = matmul(as_shares(weights), samples), jnp.sqrt(weights)
-        row = Row(samples - level, None, {})
+        row = Row(samples - level, None, {"tol": jnp.zeros_like(level)})
         factors = lax.rsqrt(square_norms(atoms, weights) + _LEAST_WEIGHT)
 
         def score(residual: Array) -> Array:
             sizes = jnp.abs(sweep(atoms, gain * residual)) * factors
             return jnp.where(sizes > noise, sizes * favour, 0)
 
-        space = signal_space(atoms, row, gain)
-        found, _ = greedy(space, sparsity, jnp.zeros_like(level), on_target(score))
+        found, _ = weighted_pursuit(atoms, row, gain, sparsity, lambda *_: on_residual(score))
         fit = level + matmul(found.values, gather(atoms, row, found.support))
         return fit, matmul(as_shares(weights), (samples - fit) ** 2), jnp.sum(found.support >= 0)
 
-    return map_blocks(one, (rows, weights), row_bytes(m, len(unit), sparsity, unit.dtype))
+    most = block_rows(row_bytes(m, len(unit), sparsity, unit.dtype))
+    return map_blocks(jax.vmap(one), (rows, weights), most)

@@ -6,7 +6,8 @@ They show up under reweighted least trimmed squares, started from many fits thro
 
 import numpy as np
 
-# A row is contradicted by so many scales of error, and far out at so many times the mean leverage.
+# A row is contradicted if its error exceeds three robust deviations, and far out if its leverage
+# exceeds twice the mean.
 _CONTRADICTED, _HIGH_LEVERAGE = 3.0, 2.0
 _SUBSETS, _MOST_ROWS = 500, 1000
 # How many of the best starts go on, and for how many steps.

@@ -10,9 +10,9 @@ from scipy.optimize import nnls
 
 from itl_jax._conversion import on_host
 
-# Whole weights are taken as counts up to so many times the samples, or so many in all.
+# Whole weights are taken as counts if their sum is under this multiple of the samples, or this.
 _MOST_COPIES, _MOST_ROWS = 20, 10_000
-# Of other weights, none gets more than one in so many draws: a few samples cannot select features.
+# Under other weights no sample gets over a tenth of the draws, or a few would select the features.
 _FEWEST_DRAWN = 10
 
 

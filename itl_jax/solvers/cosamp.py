@@ -11,13 +11,12 @@ from itl_jax._arguments import check_count
 from itl_jax._arithmetic import count_of, indices, matmul, project, rounding
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.atoms import Atoms, gather
 from itl_jax.pursuit.control import choose, repeat
-from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.method import Found, Method, nothing_found
+from itl_jax.pursuit.dictionary import Atoms, gather
+from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method, nothing_found
+from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import correlation_score, on_target, set_scores
+from itl_jax.pursuit.selection import correlation_score, on_residual, set_scores
 from itl_jax.pursuit.small_solves import invert_positive
 from itl_jax.solution import Solution, Status
 
@@ -44,7 +43,7 @@ def _merge_and_prune(atoms: Atoms, row: Row, found: Found, correlations: Array) 
     # So does a merged atom that is too like the others for the Gram matrix to tell them apart.
     least = rounding(sizes) ** 2
     priorities = set_scores(least * correlations, merged, sizes + least * jnp.max(sizes))
-    return plain_greedy(atoms, row, sparsity, on_target(lambda _: priorities))
+    return pursue(atoms, row, sparsity, on_residual(lambda _: priorities))[0]
 
 
 @functools.cache

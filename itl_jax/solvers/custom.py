@@ -11,15 +11,14 @@ from itl_jax._arguments import check_count
 from itl_jax._arithmetic import real_size, safe_norm
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.atoms import Atoms
+from itl_jax.pursuit import reweighting
+from itl_jax.pursuit.dictionary import Atoms, as_matrix
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.loop import Fit, greedy
-from itl_jax.pursuit.method import Found, Loss, Method
-from itl_jax.pursuit.reweighting import last_fit, reweight, weighted_fit
+from itl_jax.pursuit.method import Fit, Found, Loss, Method
+from itl_jax.pursuit.pursue import pursue
+from itl_jax.pursuit.reweighting import fit_at, kernel_sigma, last_fit, reweight
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Selector, normalized_correlation, on_target
-from itl_jax.pursuit.space import signal_space
-from itl_jax.pursuit.widths import kernel_sigma
+from itl_jax.pursuit.selection import Selector, normalized_correlation, on_residual
 from itl_jax.solution import Solution, Status
 
 Select = Callable[[Float[Array, "m atoms"], Float[Array, " m"], dict[str, Array]], Array]
@@ -27,7 +26,7 @@ Weight = Callable[[Float[Array, " m"], dict[str, Array]], Array]
 
 
 def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
-    unit = row.observed(atoms.unit)
+    unit = row.observed(as_matrix(atoms))
     if row.mask is not None:
         lengths = safe_norm(unit)[:, None]
         unit /= jnp.where(lengths > 0, lengths, 1)
@@ -36,7 +35,7 @@ def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
         scores = _call("select", lambda: select(unit.T, residual, row.params), atoms.lengths)
         return jnp.nan_to_num(scores)
 
-    return on_target(score)
+    return on_residual(score)
 
 
 def _call(name: str, part: Callable[[], Any], like: Array) -> Array:
@@ -71,21 +70,21 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         weigh_row, reweight_tol = functools.partial(weigh, row), row.params["reweight_tol"]
 
-        def refit(span: Span, memory: None, size: Array) -> Fit:
+        def update(span: Span, memory: None, size: Array) -> Fit:
             budget = jnp.where(size > 0, max_reweights, 0)
             shift = reweight(span, weigh_row, reweight_tol, budget).shift
-            return weighted_fit(loss, row, span, shift)
+            return fit_at(loss, row, span, shift)
 
         rule = normalized_correlation if select is None else functools.partial(_selector, select)
-        space, tol = signal_space(atoms, row), row.params["tol"]
-        found, span = greedy(space, sparsity, tol, rule(atoms, row), refit)
+        refit = reweighting.as_refit(row, sparsity, update)
+        found, span = pursue(atoms, row, sparsity, rule(atoms, row), refit)
         values, converged = last_fit(span, weigh_row, reweight_tol, max_reweights)
         # A loss or its derivative, given by mistake, is 0 at 0 or negative somewhere.
         wrong = (gamma(row, 0 * row.signal.real) <= 0).all() | (weigh_row(span.residual) < 0).any()
         status = jnp.where(wrong, Status.INVALID_INPUT, found.status)
         return found._replace(values=values, converged=converged, status=status)
 
-    return Method(search, loss)
+    return Method(search, loss, fails_on_fill_values=True)
 
 
 def custom_omp(

@@ -10,12 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.atoms import Atoms
-from itl_jax.pursuit.least_squares import SQUARED_LOSS, Change
-from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
+from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Selector, correlation_score
+from itl_jax.pursuit.selection import Selector, Step, correlation_score
 from itl_jax.solution import Solution
 
 
@@ -25,12 +24,12 @@ def _method(atoms_per_step: int) -> Method:
         fresh = correlation_score(atoms, row)
 
         # Several turns of the loop use the scores of one sweep.
-        def score(target: Array, change: Change, slot: Array, old: Array) -> tuple[Array, Any]:
-            due = slot % atoms_per_step == 0
-            scores = lax.cond(due, lambda: fresh(target), lambda: old)
+        def score(step: Step, old: Array) -> tuple[Array, Any]:
+            due = step.number % atoms_per_step == 0
+            scores = lax.cond(due, lambda: fresh(step.residual), lambda: old)
             return scores, scores
 
-        return plain_greedy(atoms, row, sparsity, Selector(score, jnp.zeros_like(atoms.lengths)))
+        return pursue(atoms, row, sparsity, Selector(score, jnp.zeros_like(atoms.lengths)))[0]
 
     return Method(search, SQUARED_LOSS, stepwise=False)
 

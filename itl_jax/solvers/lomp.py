@@ -17,12 +17,11 @@ from itl_jax._conversion import as_real, common_floats, explicitly_placed
 from itl_jax._sharding import on_whole_arrays
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_parameter, check_problem
-from itl_jax.pursuit.atoms import Atoms
-from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
+from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import correlation_score, on_target
+from itl_jax.pursuit.selection import correlation_score, on_residual
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp import omp
 
@@ -42,7 +41,7 @@ def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     sizes = jnp.abs(_layers(atoms.learned, row.signal / (norm(row.signal) + tiny))) + tiny
     # The network names atoms even for a signal that none of them can fit.
     sizes = jnp.where(correlation_score(atoms, row)(row.signal).max() > 0, sizes, 0)
-    return plain_greedy(atoms, row, sparsity, on_target(lambda _: sizes))
+    return pursue(atoms, row, sparsity, on_residual(lambda _: sizes))[0]
 
 
 _LOMP = Method(_search, SQUARED_LOSS)
@@ -115,13 +114,12 @@ def train_lomp(
         raise ValueError(f"`signals` must be a batch (n, m), but its shape is {signals.shape}.")
     hidden = dictionary.shape[-1] if hidden is None else check_count("hidden", hidden)
     check_bytes(
-        "A network with so many `hidden` units", 4 * hidden * sum(dictionary.shape), "Use fewer."
+        "A network with this many `hidden` units", 4 * hidden * sum(dictionary.shape), "Use fewer."
     )
     steps = explicitly_placed(np.asarray(check_count("steps", steps, minimum=0), np.int32))
     rate = check_parameter("learning_rate", learning_rate, signals)
-    return _train(
-        hidden, key, dictionary, signals, omp(dictionary, signals, sparsity).coef, rate, steps
-    )
+    coef = omp(dictionary, signals, sparsity).coef
+    return _train(hidden, key, dictionary, signals, coef, rate, steps)
 
 
 def _principal_axes(inputs: Float[Array, "n m"]) -> tuple[Array, Array]:
@@ -169,9 +167,8 @@ def _fit_network(
     # Whitening, folded into the encoder at the end, lets Adam learn from signals that look alike.
     spreads, directions = _principal_axes(inputs)
     squares = spreads**2 / len(inputs)
-    whiten = (
-        directions.T * lax.rsqrt(len(squares) * (squares + 0.01 * squares.mean()) + 1e-30)[None]
-    )
+    variances = len(squares) * (squares + 0.01 * squares.mean())
+    whiten = directions.T * lax.rsqrt(variances + 1e-30)[None]
     inputs = matmul(inputs, whiten)
     keys = jax.random.split(key)
     # On whitened inputs, this product is the ridge regression of the codes on the signals.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from itl_jax._platform import on_cpu, tracing_for
+from itl_jax.pursuit.control import ACCELERATOR, CPU, device, tracing_for
 from tests.cases import (
     DICTIONARY,
     MASKS,
@@ -79,9 +79,9 @@ def test_the_device_that_runs_a_call_chooses_the_path(monkeypatch):
     cpu = jax.devices("cpu")[0]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.default_device(cpu):
-        assert on_cpu()
+        assert device() is CPU
     for place in (cpu, jax.device_put(SIGNALS, cpu)):
         with tracing_for(SIGNALS, place):
-            assert on_cpu()
+            assert device() is CPU
     with tracing_for(SIGNALS, jax.device_put(SIGNALS)):
-        assert not on_cpu()
+        assert device() is ACCELERATOR

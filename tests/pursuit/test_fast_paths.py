@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
-from itl_jax.engine import units
-from itl_jax.pursuit import batching, gram
+from itl_jax.pursuit import control, gram
+from itl_jax.pursuit.dictionary import _FEW_SIGNALS
 from itl_jax.pursuit.method import nothing_found
 from itl_jax.pursuit.selection import best_index
 from tests.cases import (
@@ -114,12 +114,8 @@ def test_the_symmetric_product_is_the_whole_gram_matrix():
 
 @each_solver(among={"omp", "inok_omp", "robust_omp"})
 def test_blocks_under_nested_vmap_equal_single_rows(name, monkeypatch):
-    for constant, value in (
-        ("_CPU_BLOCK_BYTES", 1),
-        ("_CPU_BLOCK_ROWS", 4),
-        ("_CPU_GROUP_BYTES", 1),
-    ):
-        monkeypatch.setattr(batching, constant, value)
+    small = control.CPU._replace(block_bytes=1, least_block_rows=4, group_bytes=1)
+    monkeypatch.setattr(control, "CPU", small)
     signals = np.stack([MIXED_SIGNALS, SIGNALS, -SIGNALS])
     nested = jax.vmap(jax.vmap(lambda b: get_solver(name)(DICTIONARY, b, SPARSITY - 1)))(signals)
     for index in np.ndindex(signals.shape[:2]):
@@ -128,7 +124,7 @@ def test_blocks_under_nested_vmap_equal_single_rows(name, monkeypatch):
 
 @pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_derivatives_across_blocks_are_those_of_least_squares(order, monkeypatch):
-    monkeypatch.setattr(batching, "_block_rows", lambda _: 5)
+    monkeypatch.setattr(control, "CPU", control.CPU._replace(block_bytes=1, least_block_rows=5))
     signals = MANY[:13]
     support = itl.omp(DICTIONARY, signals, 2).support
 
@@ -193,9 +189,9 @@ def test_the_gram_recursion_needs_no_help_on_ordinary_signals(monkeypatch):
     """The plain loop would hide its mistakes, at the cost of all the speed."""
 
     def nothing(atoms, row, sparsity, selector):
-        return nothing_found(row, sparsity)
+        return nothing_found(row, sparsity), None
 
-    monkeypatch.setattr(importlib.import_module("itl_jax.solvers.omp"), "plain_greedy", nothing)
+    monkeypatch.setattr(importlib.import_module("itl_jax.solvers.omp"), "pursue", nothing)
     assert_array_equal(itl.omp(DICTIONARY, MANY[:-2], 19).n_selected, 19)
 
 
@@ -210,9 +206,9 @@ def test_the_best_index_is_the_first_largest_even_of_products_one_rounding_apart
 
 @each_solver(among={"omp", "inok_omp", "robust_omp"})
 def test_a_few_signals_on_a_large_dictionary_equal_those_of_a_batch(name):
-    m, n_atoms = 256, units._LARGE // 256
+    m, n_atoms = 256, control.CPU.large_dictionary // 256
     coherent = unit_atoms(0, m, n_atoms) + unit_atoms(1, m, 1)
-    signals = noisy_signals(coherent, units._FEW_SIGNALS + 1)
+    signals = noisy_signals(coherent, _FEW_SIGNALS + 1)
     zero, broken = coherent * (np.arange(n_atoms) > 0), coherent.copy()
     broken[3, 5] = np.nan
     for dictionary, scale in ((coherent, 1), (zero, 1), (coherent, 1e-30), (coherent, 1e30)):

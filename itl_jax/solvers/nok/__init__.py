@@ -62,8 +62,7 @@ def inok_omp(
     method = nok_method(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
-    problem = check_problem(dictionary, signal, mask)
-    params |= check_kind(problem, positive, joint)
+    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
     return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 

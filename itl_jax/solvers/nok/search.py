@@ -6,24 +6,22 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax._arithmetic import count_of, real_size
-from itl_jax.measures import half_square, nok_shape
-from itl_jax.pursuit.atoms import Atoms
+from itl_jax.measures import half_square, nok_gamma
+from itl_jax.pursuit import reweighting
 from itl_jax.pursuit.batching import in_groups
+from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.loop import Fit, greedy
-from itl_jax.pursuit.method import Found, Loss, Method
-from itl_jax.pursuit.positive import finish
-from itl_jax.pursuit.reweighting import last_fit, quasi_newton, reweight, weighted_fit
+from itl_jax.pursuit.method import Fit, Found, Loss, Method, floored_width
+from itl_jax.pursuit.pursue import finish, pursue
+from itl_jax.pursuit.reweighting import fit_at, kernel_sigma, last_fit, reweight
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection
-from itl_jax.pursuit.space import signal_space
-from itl_jax.pursuit.weighted_step import EXACT, FINE, ROUGH
-from itl_jax.pursuit.widths import kernel_sigma, rule_width
+from itl_jax.pursuit.weighted_fit import EXACT, FINE, ROUGH
 
 
 def _weigh(row: Row, error: Array) -> Array:
     u = half_square(real_size(error), kernel_sigma(row, error))
-    return row.observed(nok_shape(u, row.params["p"], row.params["weight_floor"]))
+    return row.observed(nok_gamma(u, row.params["p"], row.params["weight_floor"]))
 
 
 def _report(row: Row, error: Array) -> tuple[Array, Array]:
@@ -39,9 +37,9 @@ def _regime(row: Row, span: Span, size: Array) -> tuple[Array, Array]:
 
     Both take a smooth loss and a wide kernel. BFGS also takes many entries for each atom.
     """
-    wide = kernel_sigma(row, span.residual) >= 0.9 * rule_width(row, span.residual)
+    wide = kernel_sigma(row, span.residual) >= 0.9 * floored_width(row, span.residual)
     mild = wide & (row.params["p"] >= 1.4) & (row.params["p"] <= 2.5)
-    return mild & (row.n_observed() >= 16 * size.astype(span.lengths.dtype)), mild
+    return mild & (row.n_observed() >= 16 * size.astype(span.square_norms.dtype)), mild
 
 
 def _refit(
@@ -52,19 +50,19 @@ def _refit(
     The paper's iteration takes over wherever BFGS is not safe or does not settle.
     """
     weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
-    # No selection follows the last atom, so only `tol` or its sign can need this fit then.
-    needed = (size > 0) & ((size < len(span.mixing)) | (row.params["tol"] > 0) | row.positive)
-    budget = jnp.where(needed, max_reweights, 0)
+    # No selection follows the last atom, so only `tol` or `positive` can need this fit then.
+    needed = (size < len(span.basis)) | (row.params["tol"] > 0) | row.options.positive
+    budget = jnp.where(needed & (size > 0), max_reweights, 0)
     steady, mild = _regime(row, span, size)
     accuracy = jnp.where(mild, ROUGH, EXACT)
     if jnp.iscomplexobj(row.signal):  # Its Hessian is no complex matrix.
         shift = reweight(span, weigh, tol, budget, accuracy).shift
-        return weighted_fit(NOK_LOSS, row, span, shift)._replace(memory=guess)
+        return fit_at(NOK_LOSS, row, span, shift)._replace(memory=guess)
     steps = jnp.where(steady & (max_reweights >= 30), budget, 0)
-    fast, inverse = quasi_newton(span, weigh, row.n_observed(), tol, steps, guess)
+    fast, inverse = reweighting.quasi_newton(span, weigh, row.n_observed(), tol, steps, guess)
     slow = reweight(span, weigh, tol, jnp.where(fast.converged, 0, budget), accuracy)
     shift = jnp.where(fast.converged, fast.shift, slow.shift)
-    return weighted_fit(NOK_LOSS, row, span, shift)._replace(memory=(shift, inverse))
+    return fit_at(NOK_LOSS, row, span, shift)._replace(memory=(shift, inverse))
 
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
@@ -79,21 +77,11 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
     """Algorithm 2 with the given selection rule."""
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        refit = functools.partial(in_groups, functools.partial(_refit, max_reweights), row)
-        guess = (
-            jnp.zeros(sparsity, row.signal.dtype),
-            2 * jnp.eye(sparsity, dtype=row.signal.dtype),
-        )
-        found, span = greedy(
-            signal_space(atoms, row),
-            sparsity,
-            row.params["tol"],
-            selection(atoms, row),
-            refit,
-            guess,
-        )
-        size = count_of(found.support)
-        fit = functools.partial(_last_fit, max_reweights)
-        return finish(lambda span: in_groups(fit, row, span, size), found, span, row.positive)
+        update = functools.partial(in_groups, functools.partial(_refit, max_reweights), row)
+        identity = jnp.eye(sparsity, dtype=row.signal.dtype)
+        refit = reweighting.as_refit(row, sparsity, update, memory=(0 * identity[0], 2 * identity))
+        found, span = pursue(atoms, row, sparsity, selection(atoms, row), refit)
+        fit, size = functools.partial(_last_fit, max_reweights), count_of(found.support)
+        return finish(row, found, span, lambda span: in_groups(fit, row, span, size))
 
-    return Method(search, NOK_LOSS)
+    return Method(search, NOK_LOSS, fails_on_fill_values=True)

@@ -6,33 +6,29 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_kind, check_problem
-from itl_jax.pursuit.atoms import Atoms
+from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.loop import plain_greedy
-from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
+from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import largest_gain, normalized_correlation
+from itl_jax.pursuit.selection import Selection, largest_reduction, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp.by_gram import search_by_gram
 
 
-def _method(orthogonal: bool) -> Method:
+def _method(selection: Selection) -> Method:
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         def plain(atoms: Atoms, row: Row) -> Found:
-            if not orthogonal:
-                return plain_greedy(atoms, row, sparsity, normalized_correlation(atoms, row))
-            gain = None if row.mask is None else row.mask.astype(atoms.lengths.dtype)
-            return plain_greedy(atoms, row, sparsity, largest_gain(atoms, row, gain))
+            return pursue(atoms, row, sparsity, selection(atoms, row))[0]
 
         if atoms.gram is None:
             return plain(atoms, row)
-        return search_by_gram(atoms, row, sparsity, orthogonal, plain)
+        return search_by_gram(atoms, row, sparsity, selection is largest_reduction, plain)
 
     return Method(search, SQUARED_LOSS, prepare=add_gram)
 
 
-_OMP, _OLS = _method(orthogonal=False), _method(orthogonal=True)
+_OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)
 
 
 def omp(
@@ -64,8 +60,8 @@ def omp(
     References:
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
-    problem = check_problem(dictionary, signal, mask)
-    return solve(_OMP, problem, sparsity, tol=tol, **check_kind(problem, positive, joint))
+    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
+    return solve(_OMP, problem, sparsity, tol=tol)
 
 
 def ols(
@@ -91,5 +87,5 @@ def ols(
     References:
         Chen, Billings and Luo, 1989.
     """
-    problem = check_problem(dictionary, signal, mask)
-    return solve(_OLS, problem, sparsity, tol=tol, **check_kind(problem, positive, joint))
+    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
+    return solve(_OLS, problem, sparsity, tol=tol)

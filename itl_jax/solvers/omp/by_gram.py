@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from itl_jax._arithmetic import count_of, matmul, norm, rounding
-from itl_jax.pursuit.atoms import Atoms, error_of, gather_loosely, sweep
 from itl_jax.pursuit.batching import on_block, redo_where
-from itl_jax.pursuit.control import any_row, choose
+from itl_jax.pursuit.control import any_row, choose, device
+from itl_jax.pursuit.dictionary import Atoms, error_of, gather_loosely, sweep
 from itl_jax.pursuit.least_squares import exact_level
-from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.method import Found, status_if
 from itl_jax.pursuit.row import Row
 from itl_jax.solution import Status
 from itl_jax.solvers.omp.recursion import gram_steps
@@ -29,32 +29,29 @@ def search_by_gram(
     assert gram is not None
 
     enough = (1 - tol**2 + 8 * rounding(size)) * size**2
-    support, mixing, coordinates = on_block(
+    support, inverse_factor, coordinates = on_block(
         partial(gram_steps, sparsity, orthogonal),
         gram,
         (sweep(atoms, row.signal), size, enough),
-        row_bytes=2 * sparsity**2 * size.dtype.itemsize,
+        device().cache_bytes // (2 * sparsity**2 * size.dtype.itemsize),
     )
-    values = matmul(coordinates, mixing)
+    values = matmul(coordinates, inverse_factor)
 
     error = error_of(atoms, row, support, values)
     # Atom by atom, so that a block never holds all of its atoms at once.
     missed = lax.map(lambda index: jnp.sum(gather_loosely(atoms, row, index) * error), support)
-    correction = matmul(mixing, missed)
-    values = values + matmul(correction, mixing)
+    correction = matmul(inverse_factor, missed)
+    values = values + matmul(correction, inverse_factor)
     left = jnp.maximum(matmul(error, error) - matmul(correction, correction), 0)
     # Summing from the last step backwards suffers no cancellation.
     later = jnp.tri(sparsity, sparsity + 1, dtype=size.dtype)
     norms = jnp.sqrt(left + matmul((coordinates + correction) ** 2, later))
 
-    count, met = (
-        count_of(support),
-        norms <= jnp.maximum(tol * size, exact_level(size, values)),
-    )
+    count, met = count_of(support), norms <= jnp.maximum(tol * size, exact_level(size, values))
     stopped_right = jnp.sum(~met, dtype=count.dtype) == jnp.where(met[-1], count, count + 1)
-    well_conditioned = jnp.max(jnp.abs(mixing)) ** 2 * rounding(size) < 1e-2
+    well_conditioned = jnp.max(jnp.abs(inverse_factor)) ** 2 * rounding(size) < 1e-2
     sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
-    status = jnp.where(met[-1], Status.TOLERANCE_REACHED, jnp.int32(Status.SPARSITY_REACHED))
+    status = status_if(met[-1], Status.TOLERANCE_REACHED, Status.SPARSITY_REACHED)
     found = Found(support, values, norms, jnp.bool(True), status)
     if orthogonal:
         # It favours atoms that are nearly in the span, so most blocks have a row in doubt.

@@ -10,7 +10,6 @@ from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.solution import Solution
-from itl_jax.solvers.robust.passes import Recipe
 from itl_jax.solvers.robust.search import robust_method
 
 
@@ -57,14 +56,13 @@ def robust_omp(
         >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
         [2.] [1. 0. 0. 0.]
     """
-    problem = check_problem(dictionary, signal, mask)
+    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
     method = robust_method(
         _checked_shape(shape, len(problem.dictionary)),
         check_count("max_reweights", max_reweights, minimum=0),
-        Recipe(),
     )
     params = {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
-    return solve(method, problem, sparsity, **params, **check_kind(problem, positive, joint))
+    return solve(method, problem, sparsity, **params)
 
 
 def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:

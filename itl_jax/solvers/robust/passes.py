@@ -1,7 +1,7 @@
 """The passes of `robust_omp`. They are one loop over a table, so that the pursuit compiles once."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from itl_jax._arithmetic import as_shares, count_of, dot, indices, matmul, norm, project, squares
-from itl_jax.pursuit.atoms import Atoms, gather
-from itl_jax.pursuit.control import choose, repeat_exactly, repeat_up_to
+from itl_jax.pursuit.control import choose, repeat_up_to, scan
+from itl_jax.pursuit.dictionary import Atoms, gather
 from itl_jax.pursuit.least_squares import Span, empty_span, is_exact
-from itl_jax.pursuit.loop import greedy, keep_first
 from itl_jax.pursuit.method import Found, nothing_found
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Selector, largest_gain
-from itl_jax.pursuit.space import signal_space
+from itl_jax.pursuit.selection import Selector, Step, largest_reduction
+from itl_jax.pursuit.stopping import effective_size, keep_first
+from itl_jax.pursuit.weighted import weighted_pursuit
 from itl_jax.solution import Status
 from itl_jax.solvers.robust.judge import better, conclusive
 from itl_jax.solvers.robust.schedule import SCHEDULE, STYLES, Kind, Pass, Style, Then
@@ -33,18 +33,18 @@ _COUNTLESS = 1e12
 _RIDGE = 1e-3
 
 
-def selection(atoms: Atoms, row: Row, gain: Array, plain: Array | bool) -> Selector:
+def selection(atoms: Atoms, row: Row, plain: Array | bool) -> Selector:
     """The largest gain. In a group it counts beside the signal's own error, whatever its scale."""
-    if row.positive:
+    if row.options.positive:
         # Positive atoms cannot swing against each other, and OMP's rule cannot tell them apart.
-        return largest_gain(atoms, row, gain)
-    rule = largest_gain(atoms, row, gain, plain, _RIDGE)
+        return largest_reduction(atoms, row)
+    rule = largest_reduction(atoms, row, plain, _RIDGE)
 
-    def relative(target: Array, *rest: Any) -> tuple[Array, Any]:
-        scores, memory = rule.score(target, *rest)
-        return jnp.where(scores > 0, scores / norm(target), 0), memory
+    def relative(step: Step, memory: Any) -> tuple[Array, Any]:
+        scores, memory = rule.score(step, memory)
+        return jnp.where(scores > 0, scores / norm(step.residual), 0), memory
 
-    return rule if row.share is None else rule._replace(score=relative)
+    return rule._replace(score=relative) if row.options.joint else rule
 
 
 def relevance(row: Row, chosen: Array, weighted: Span) -> Float[Array, " m"]:
@@ -56,15 +56,6 @@ def relevance(row: Row, chosen: Array, weighted: Span) -> Float[Array, " m"]:
     energy = jnp.sum(squares(chosen), axis=0)
     freedom = jnp.maximum(1 - jnp.sum(squares(weighted.basis), axis=0), 1e-9)
     return (energy + jnp.where(row.signal != 0, 1e-2 / row.n_observed(), 0)) * freedom
-
-
-class Recipe(NamedTuple):
-    """The ingredients, which an experiment can swap to see what each adds."""
-
-    schedule: tuple[Pass, ...] = SCHEDULE
-    selection: Callable[[Atoms, Row, Array, Array], Selector] = selection
-    relevance: Callable[[Row, Array, Span], Array] = relevance
-    kernel: Callable[..., Kernel] = choose_kernel
 
 
 class Outcome(NamedTuple):
@@ -104,22 +95,22 @@ def in_units(row: Row, unit: Array) -> Row:
     return row._replace(signal=scaled(row.signal))
 
 
-def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity: int) -> Outcome:
+def run_passes(shape: Shape, atoms: Atoms, given: Row, sparsity: int) -> Outcome:
     """Runs the schedule on one row."""
-    n_passes = len(recipe.schedule)
-    steps = [p._replace(share=math.ceil(round(p.share * sparsity, 6))) for p in recipe.schedule]
+    n_passes = len(SCHEDULE)
+    steps = [p._replace(share=math.ceil(round(p.share * sparsity, 6))) for p in SCHEDULE]
     table = Pass(*(jnp.array(column, jnp.int32) for column in zip(*steps, strict=True)))
-    proof = conclusive(given, len(atoms.unit), sparsity)
+    proof = conclusive(given, atoms.n_atoms, sparsity)
     sizes = jnp.abs(given.signal)
     peak = jnp.where(jnp.max(sizes) > 0, jnp.max(sizes), 1)
     median = smooth_quantile(sizes, as_shares(jnp.sign(sizes)), 0.5)
 
-    def one_pass(number: Array, before: _Progress) -> _Progress:
+    def one_pass(before: _Progress, number: Array) -> _Progress:
         step = jax.tree.map(lambda column: column[number], table)
         row, last = in_units(given, before.outcome.unit), number == n_passes - 1
         kind = jnp.where(step.kind == Kind.WINNER, before.latest.kind, step.kind)
         start = before.latest._replace(kind=jnp.where(before.exact, Kind.PLAIN, kind))
-        fit, outcome = _one_fit(shape, recipe, atoms, row, sparsity, start, step, last)
+        fit, outcome = _one_fit(shape, atoms, row, sparsity, start, step, last)
 
         # The peak may be an outlier, so far above the rest that their squares would underflow. But
         # the median may lie as far out in the tail of a peak. The first pass tells which it is.
@@ -145,12 +136,11 @@ def run_passes(shape: Shape, recipe: Recipe, atoms: Atoms, given: Row, sparsity:
     kernel = Kernel(peak, peak, peak, jnp.bool(False))
     outcome = Outcome(peak, nothing_found(given, sparsity), span, span.coordinates, kernel)
     start = _Progress(jnp.bool(False), nothing, nothing, outcome)
-    return repeat_exactly(n_passes, one_pass, start, sizes).outcome
+    return scan(one_pass, start, indices(n_passes), sizes).outcome
 
 
 def _one_fit(
     shape: Shape,
-    recipe: Recipe,
     atoms: Atoms,
     row: Row,
     sparsity: int,
@@ -163,41 +153,39 @@ def _one_fit(
     plain, style = start.kind == Kind.PLAIN, Style(*styles[start.kind])
 
     def weigh(fit: Candidate, adapt: Array) -> tuple[Kernel, Array]:
-        kernel = recipe.kernel(shape, row, sparsity, fit, style, adapt)
+        kernel = choose_kernel(shape, row, sparsity, fit, style, adapt)
         return kernel, root_trust(shape, row, fit.error, kernel)
 
     kernel, gain = weigh(start, jnp.bool(False))
     gain = row.observed(jnp.where(plain, 1, gain))
     # Only the last pass stops at `tol`: the others must see what a full fit leaves.
-    space = signal_space(atoms, row, gain)
-    if space.entries is not None:
-        # Weights from a fit with spare atoms flatter those a little, which adds up over a group.
-        sparing = last if row.share is None else ~plain
-        space = space._replace(entries=jnp.where(sparing | last, space.entries, _COUNTLESS))
-    if space.share is not None:
-        # All count alike. The share must keep the axis of its group.
-        space = space._replace(share=0 * space.share + 1)
-    found, weighted = greedy(
-        space,
+    pursued = row.with_params({"tol": jnp.where(last, row.params["tol"], 0)})
+    # Weights from a fit with spare atoms flatter those a little, which adds up over a group.
+    sparing = last | (~plain & row.options.joint)
+    found, weighted = weighted_pursuit(
+        atoms,
+        pursued._replace(share=jnp.ones_like(row.params["tol"])),  # In a group, all count alike.
+        gain,
         sparsity,
-        jnp.where(last, row.params["tol"], 0),
-        recipe.selection(atoms, row, gain, plain),
+        partial(selection, plain=plain),
         limit=step.share,
+        n_entries=jnp.where(sparing, effective_size(gain**2), _COUNTLESS),
     )
     chosen = gather(atoms, row, found.support)
-    basis = matmul(weighted.mixing, chosen)
+    basis = matmul(weighted.inverse_factor, chosen)
     # A direction that the trusted entries barely see would swing wildly on the others.
     swings = jnp.sum(squares(basis), axis=1) * jnp.sum(gain**2) > _SWING * row.n_observed()
     count = jnp.sum(jnp.cumsum(swings) == 0, dtype=jnp.int32)
     found, weighted = keep_first(count, found, weighted, Status.NO_USEFUL_ATOM)
     chosen, basis = (jnp.where(found.support[:, None] >= 0, x, 0) for x in (chosen, basis))
     span = weighted._replace(basis=basis, residual=row.signal - matmul(weighted.coordinates, basis))
+    size = norm(gain * row.signal)
     fit = start._replace(
         relevance=jnp.where(
-            found.support[0] >= 0, recipe.relevance(row, chosen, weighted), start.relevance
+            found.support[0] >= 0, relevance(row, chosen, weighted), start.relevance
         ),
         # After an exact fit no atom would gain anything, however much the last one did.
-        late_gain=jnp.where(is_exact(weighted, space.size), 0, _late_gain(found, weighted)),
+        late_gain=jnp.where(is_exact(weighted, size), 0, _late_gain(found, weighted)),
         coverage=_coverage(row, chosen),
     )
 
@@ -211,7 +199,7 @@ def _one_fit(
         return count + 1, span, *weigh(fit._replace(error=span.residual), last)
 
     state = (jnp.int32(0), span, kernel, gain)
-    most = 1 + max(planned.refits for planned in recipe.schedule)
+    most = 1 + max(planned.refits for planned in SCHEDULE)
     _, span, kernel, root = repeat_up_to(most, lambda s: s[0] <= step.refits, refit, state, gain)
     outcome = Outcome(kernel.entry, found, span, weighted.coordinates, kernel)
     return fit._replace(error=span.residual, trust=root**2), outcome
@@ -239,7 +227,7 @@ def _late_gain(found: Found, weighted: Span) -> Array:
     """The mean drop in squared error over the last eighth of the selected atoms."""
     count, slots = count_of(found.support), indices(len(found.support))
     late = (slots < count) & (slots >= count * 7 // 8)
-    return matmul(as_shares(late.astype(weighted.lengths.dtype)), squares(weighted.coordinates))
+    return matmul(as_shares(late.astype(weighted.basis.real.dtype)), squares(weighted.coordinates))
 
 
 def _coverage(row: Row, chosen: Array) -> Array:

@@ -20,7 +20,6 @@ class Then(enum.IntEnum):
     GO_ON = 0  # The next pass starts from it.
     SET_ASIDE = 1  # It waits for a rival, and the next pass starts from no fit.
     JUDGE = 2  # The better of it and the waiting fit starts the next pass, and waits too.
-    KEEP = 3  # It starts the next pass, and waits too.
 
 
 class Pass(NamedTuple):

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax._arithmetic import constant_scale, matmul, safe_norm
-from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.batching import in_groups
+from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Found, Loss, Method
-from itl_jax.pursuit.positive import finish
+from itl_jax.pursuit.pursue import finish
 from itl_jax.pursuit.reweighting import last_fit
 from itl_jax.pursuit.row import Row
-from itl_jax.solvers.robust.passes import Recipe, run_passes
+from itl_jax.solvers.robust.passes import run_passes
 from itl_jax.solvers.robust.trust import Kernel, Shape, root_trust
 
 # Under a peak of 1, the good entries beside a fill value of 3e38 would underflow.
@@ -21,7 +21,7 @@ _LARGEST_PEAK = 2.0**100
 
 
 @functools.cache
-def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
+def robust_method(shape: Shape, max_reweights: int) -> Method:
     """`robust_omp` for signals that are series or images of `shape`, or that have none."""
 
     def weigh(row: Row, error: Array) -> Array:
@@ -34,14 +34,14 @@ def robust_method(shape: Shape, max_reweights: int, recipe: Recipe) -> Method:
         return last_fit(span, weights, row.params["reweight_tol"], max_reweights)
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        unit, found, span, path, kernel = run_passes(shape, recipe, atoms, row, sparsity)
+        unit, found, span, path, kernel = run_passes(shape, atoms, row, sparsity)
 
         # Rounding makes the widths piecewise constant shares of the signal's norm.
         offset = jnp.log2(unit) - jnp.log2(_size(row))
         octaves = kernel.map_widths(lambda width: jnp.round(4 * (jnp.log2(width) + offset)) / 4)
         choices = octaves._replace(flat=kernel.flat.astype(unit.dtype))._asdict()
         held = _last_kernel(row.with_params(choices)).map_widths(lambda width: width / unit)
-        found = finish(lambda span: in_groups(last, row, span, held), found, span, row.positive)
+        found = finish(row, found, span, lambda span: in_groups(last, row, span, held))
 
         prefixes = jnp.tril(jnp.broadcast_to(path, (sparsity + 1, sparsity)), -1)
         return found._replace(

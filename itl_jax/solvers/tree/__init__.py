@@ -35,7 +35,7 @@ def astar_omp(
         max_paths: the most paths kept. The dearest are dropped.
         alpha: a path of l atoms and residual norm R costs R · alpha^(`sparsity` - l). A larger one
             favours long paths, and so searches less.
-        max_expansions: after so many, OMP completes the path that fits best, and `converged` is
+        max_expansions: after this many, OMP completes the path that fits best, and `converged` is
             false.
 
     References:
@@ -91,7 +91,7 @@ def _slots(problem: Problem, sparsity: int) -> int:
 
 
 def _spans(problem: Problem, slots: int, numbers: int, names: str) -> int:
-    """How many greedy loops take as much memory as a search that holds so many `numbers`."""
+    """How many greedy loops take as much memory as a search that holds this many `numbers`."""
     (m, n_atoms), dtype = problem.dictionary.shape, problem.signal.dtype
     # XLA holds about two copies of a loop's state.
     planned = 2 * numbers * dtype.itemsize

@@ -9,11 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
 from itl_jax._arithmetic import indices
-from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.control import any_row, choose, repeat
+from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
 
@@ -74,10 +73,5 @@ def best_first(
         answer = choose(end.done, end.answer, take(end.pool, jnp.argmin(end.pool.norm)))
         return follow(atoms, row, answer)._replace(converged=end.done)
 
-    return Method(
-        search,
-        SQUARED_LOSS,
-        functools.partial(add_gram, paths=initial_paths * branches),
-        spans=spans,
-        stepwise=False,
-    )
+    prepare = functools.partial(add_gram, paths=initial_paths * branches)
+    return Method(search, SQUARED_LOSS, prepare, spans=spans, stepwise=False)

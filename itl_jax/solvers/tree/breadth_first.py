@@ -9,15 +9,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32
 
 from itl_jax._arithmetic import indices
-from itl_jax.pursuit.atoms import Atoms
 from itl_jax.pursuit.control import choose, repeat
+from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.least_squares import SQUARED_LOSS
-from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
 
-# Up to so many, comparing all pairs is faster than sorting.
+# Up to this many paths, comparing all pairs is faster than sorting.
 _FEW_PATHS = 256
 
 
@@ -57,10 +56,5 @@ def breadth_first(branches: int, max_paths: int, spans: int) -> Method:
         end = repeat(lambda s: ~s.done & (s.level < sparsity), step, start, row.signal)
         return follow(atoms, row, take(end.paths, 0))
 
-    return Method(
-        search,
-        SQUARED_LOSS,
-        functools.partial(add_gram, paths=max_paths),
-        spans=spans,
-        stepwise=False,
-    )
+    prepare = functools.partial(add_gram, paths=max_paths)
+    return Method(search, SQUARED_LOSS, prepare, spans=spans, stepwise=False)

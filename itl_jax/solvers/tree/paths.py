@@ -9,20 +9,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from itl_jax._arithmetic import count_of, indices, matmul, norm, rounding, subtract_rows
-from itl_jax.pursuit.atoms import Atoms, gather, sweep
+from itl_jax._arithmetic import count_of, indices, matmul, norm, rounding
 from itl_jax.pursuit.control import any_row
-from itl_jax.pursuit.least_squares import Change, exact_level
-from itl_jax.pursuit.loop import plain_greedy
+from itl_jax.pursuit.dictionary import Atoms, gather, sweep
+from itl_jax.pursuit.least_squares import exact_level
 from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import (
     Selector,
+    Step,
     above_rounding,
     best_index,
     correlation_score,
     set_scores,
 )
+from itl_jax.pursuit.sums import subtract_rows
 
 # With the Gram matrix a path's norm comes from subtracting squares. Below this share of the
 # signal's, too few of its digits are left, and the residual itself is formed.
@@ -36,7 +38,7 @@ class Path(NamedTuple):
     """
 
     support: Int32[Array, "*paths sparsity"]
-    mixing: Float[Array, "*paths sparsity sparsity"]
+    inverse_factor: Float[Array, "*paths sparsity sparsity"]
     coordinates: Float[Array, "*paths sparsity"]
     norm: Float[Array, "*paths"]
     key: UInt32[Array, "*paths"]
@@ -44,10 +46,8 @@ class Path(NamedTuple):
 
 def root_path(row: Row, sparsity: int) -> Path:
     """The path of no atoms."""
-    mixing = jnp.zeros((sparsity, sparsity), row.signal.dtype)
-    return Path(
-        jnp.full(sparsity, -1, jnp.int32), mixing, mixing[0], norm(row.signal), jnp.uint32(0)
-    )
+    zeros = jnp.zeros((sparsity, sparsity), row.signal.dtype)
+    return Path(jnp.full(sparsity, -1, jnp.int32), zeros, zeros[0], norm(row.signal), jnp.uint32(0))
 
 
 def take(paths: Path, places: Any) -> Path:
@@ -92,7 +92,7 @@ def expander(atoms: Atoms, row: Row) -> Callable[..., tuple[Path, Bool[Array, ""
         return _Candidates(index, with_support, with_itself, correlations[index], path.norm)
 
     def expand(path: Path, branches: int) -> tuple[Path, Array]:
-        values = matmul(path.coordinates, path.mixing)
+        values = matmul(path.coordinates, path.inverse_factor)
         plain = partial(by_atoms, path, values, branches)
         if gram is None:
             best = plain()
@@ -126,15 +126,15 @@ def _child(
     with_residual: Array,
 ) -> Path:
     here = indices(len(path.support)) == count_of(path.support)
-    overlap = matmul(path.mixing, with_support)
+    overlap = matmul(path.inverse_factor, with_support)
     square = with_itself - matmul(overlap, overlap)
     useful = jnp.isfinite(path.norm) & (square > 4 * rounding(left) * with_itself)
-    factor = jnp.where(useful, lax.rsqrt(square), 0)
-    coordinate = with_residual * factor
-    mixture = jnp.where(here, 1, -matmul(overlap, path.mixing)) * factor
+    inverse_norm = jnp.where(useful, lax.rsqrt(square), 0)
+    coordinate = with_residual * inverse_norm
+    new_row = jnp.where(here, 1, -matmul(overlap, path.inverse_factor)) * inverse_norm
     return Path(
         jnp.where(here, index, path.support),
-        jnp.where(here[:, None], mixture, path.mixing),
+        jnp.where(here[:, None], new_row, path.inverse_factor),
         jnp.where(here, coordinate, path.coordinates),
         jnp.where(useful, jnp.sqrt(jnp.maximum(left**2 - coordinate**2, 0)), jnp.inf),
         path.key + _scramble(index),
@@ -145,16 +145,16 @@ def follow(atoms: Atoms, row: Row, path: Path) -> Found:
     """Runs the greedy loop along `path` for an accurate fit, and on as OMP if it ends too soon."""
     correlations = correlation_score(atoms, row)
 
-    def no_scores(target: Array) -> Array:
+    def no_scores(residual: Array) -> Array:
         # Inside `shard_map`, both branches must vary over the devices.
-        return jnp.full(len(atoms.unit), 0 * target[0])
+        return jnp.full(atoms.n_atoms, 0 * residual[0])
 
-    def score(target: Array, change: Change, slot: Array, memory: None) -> tuple[Array, None]:
-        ended = any_row(path.support[slot] < 0)
-        scores = lax.cond(ended, correlations, no_scores, target)
-        return set_scores(scores, path.support[slot], jnp.finfo(scores.dtype).max), None
+    def score(step: Step, memory: None) -> tuple[Array, None]:
+        ended = any_row(path.support[step.number] < 0)
+        scores = lax.cond(ended, correlations, no_scores, step.residual)
+        return set_scores(scores, path.support[step.number], jnp.finfo(scores.dtype).max), None
 
-    return plain_greedy(atoms, row, len(path.support), Selector(score))
+    return pursue(atoms, row, len(path.support), Selector(score))[0]
 
 
 def _scramble(index: Array) -> Array:

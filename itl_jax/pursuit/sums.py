@@ -1,30 +1,37 @@
-"""Sums over the slots of a support that skip the slots which are still empty."""
+"""Subtracting a few scaled rows from a vector, which a CPU does fastest if written out."""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import indices
-from itl_jax._platform import on_cpu
-from itl_jax.pursuit.control import repeat
+from itl_jax._arithmetic import get_slot, indices, matmul
+from itl_jax.pursuit.control import device, repeat
 
-# A CPU adds so many rows in one pass. More would not fit its registers.
-_MOST_TERMS = 8
+# The most rows that are written out as one pass, and as one pass of a loop.
+_MOST_ROWS, _MOST_TERMS = 32, 8
 
 
-def less_terms(
+def subtract_rows(
+    vector: Float[Array, " m"], factors: Float[Array, " k"], rows: Float[Array, "k m"]
+) -> Float[Array, " m"]:
+    """`vector - factors @ rows`."""
+    if device().fast_reductions or len(rows) > _MOST_ROWS:
+        return vector - matmul(factors, rows)
+    return vector - functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
+
+
+def subtract_terms(
     start: Array, factors: Array, row_at: Callable[[Array], Array], count: Array | int
 ) -> Array:
-    """`start` less the sum of `factors[j] * row_at(j)`, where the factors from `count` on are 0.
+    """`subtract_rows` for rows that are fetched one by one, with factors of 0 from `count` on.
 
     `count` must be the same for a whole block. `row_at` may be asked for a slot past the last.
     """
     slots = len(factors)
-    if not on_cpu():
+    if device().fast_reductions:
         return start - jnp.sum(jax.vmap(lambda j: factors[j] * row_at(j))(indices(slots)), 0)
     passes = max(-(-slots // _MOST_TERMS), 2)
     terms = -(-slots // passes)
@@ -37,8 +44,3 @@ def less_terms(
         return first + terms, rest - total
 
     return repeat(lambda state: state[0] < count, one_pass, (jnp.int32(0), start), factors)[1]
-
-
-def get_slot(array: Array, slot: Array) -> Array:
-    """`array[slot]`, or the nearest slot that exists."""
-    return lax.dynamic_index_in_dim(array, slot, keepdims=False, allow_negative_indices=False)

@@ -1,0 +1,138 @@
+"""The dictionary as the parts of a solver see it. No other file knows how its atoms are stored."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax._arithmetic import get_slot, matmul, pick, safe_norm, squares
+from itl_jax.pursuit.control import device
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.sums import subtract_terms
+
+# Up to this many signals, a normalised copy of a large dictionary costs more than coding them.
+_FEW_SIGNALS = 4
+# Products with atoms whose lengths are within this factor of 1 neither overflow nor underflow.
+_MODERATE = 1e12
+
+
+class _Uncopied(NamedTuple):
+    """The caller's own array, and whether it is finite with atoms of moderate lengths."""
+
+    columns: Float[Array, "m atoms"]
+    moderate: Bool[Array, ""]
+
+
+class Atoms(NamedTuple):
+    """What a batch shares. Read the atoms with this file's functions.
+
+    Attributes:
+        unit_rows: the atoms, scaled to norm 1.
+        lengths: their norms in the caller's dictionary.
+        gram: their inner products, if the method asks for them and the batch repays them.
+        learned: any arrays that the solver was given about this dictionary.
+        uncopied: if present, sweeps and gathers read it, and XLA need not compute `unit_rows`.
+    """
+
+    unit_rows: Float[Array, "atoms m"]
+    lengths: Float[Array, " atoms"]
+    gram: Float[Array, "atoms atoms"] | None = None
+    learned: Any = None
+    uncopied: _Uncopied | None = None
+
+    @property
+    def n_atoms(self) -> int:
+        """The paper's N."""
+        return len(self.lengths)
+
+
+def unit_atoms(
+    dictionary: Float[Array, "m atoms"], learned: Any = None, *, n_signals: float = math.inf
+) -> tuple[Atoms, Bool[Array, " m"]]:
+    """The atoms for coding `n_signals`, and at which entries the dictionary is finite."""
+    large = dictionary.size >= device().large_dictionary and jnp.isrealobj(dictionary)
+    finite, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
+    atoms = Atoms(jnp.where(finite, dictionary.T, 0) / lengths[:, None], lengths, learned=learned)
+    if large and n_signals <= _FEW_SIGNALS:
+        atoms = atoms._replace(uncopied=_Uncopied(dictionary, finite.all() & _moderate(lengths)))
+    for array in jax.tree.leaves(learned):
+        finite &= jnp.isfinite(array).all()
+    return atoms, finite
+
+
+def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
+    """The inner products with all unit atoms: one matrix product for a whole block."""
+    if atoms.uncopied is None:
+        return matmul(residual.conj(), atoms.unit_rows.T).conj()
+    columns, moderate = atoms.uncopied
+
+    def scale_afterwards() -> Array:
+        # XLA gives one product with a vector one core, but shares out a batch of them.
+        parts = math.gcd(len(residual), 8)
+        strips = columns.reshape(parts, -1, columns.shape[1])
+        return jax.vmap(matmul)(residual.reshape(parts, -1), strips).sum(axis=0) / atoms.lengths
+
+    def scale_first() -> Array:
+        return matmul(residual, _finite(columns) / atoms.lengths[None])
+
+    return lax.cond(moderate, scale_afterwards, scale_first)
+
+
+def gather(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:
+    """The unit atoms in `support`, masked and weighted as `row` is, and zeros for its padding."""
+    return jnp.where(support[..., None] >= 0, gather_loosely(atoms, row, support), 0)
+
+
+def gather_loosely(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:
+    """`gather` with any atom for the padding. It saves a copy where zeros will multiply that."""
+    if atoms.uncopied is None:
+        return row.observed(row.weighted(pick(atoms.unit_rows, support)))
+    columns = jnp.moveaxis(pick(atoms.uncopied.columns, (slice(None), support)), 0, -1)
+    return row.observed(row.weighted(_finite(columns) / pick(atoms.lengths, support)[..., None]))
+
+
+def error_of(atoms: Atoms, row: Row, support: Array, values: Array) -> Float[Array, " m"]:
+    """The signal less the fit, and 0 where masked."""
+    if atoms.uncopied is not None:
+        return row.signal - matmul(values, gather_loosely(atoms, row, support))
+
+    def atom_at(slot: Array) -> Array:
+        return row.weighted(pick(atoms.unit_rows, get_slot(support, slot)))
+
+    return row.observed(subtract_terms(row.signal, values, atom_at, len(support)))
+
+
+def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
+    """aᵀWa for every unit atom."""
+    return matmul(weights, squares(atoms.unit_rows).T)
+
+
+def as_matrix(atoms: Atoms) -> Float[Array, "atoms m"]:
+    """All unit atoms, in rows."""
+    return atoms.unit_rows
+
+
+def _lengths(dictionary: Array) -> tuple[Array, Array]:
+    finite = jnp.isfinite(dictionary).all(axis=1)
+    lengths = safe_norm(jnp.where(finite, dictionary.T, 0))
+    return finite, jnp.where(lengths > 0, lengths, 1)
+
+
+def _quick_lengths(dictionary: Array) -> tuple[Array, Array]:
+    """`_lengths`, in one pass over an ordinary dictionary."""
+    lengths = jnp.sqrt(jnp.sum(dictionary * dictionary, axis=0))
+    quick = _moderate(lengths)
+    return lax.cond(
+        quick, lambda: (jnp.full(len(dictionary), quick), lengths), lambda: _lengths(dictionary)
+    )
+
+
+def _moderate(lengths: Array) -> Array:
+    return jnp.all((lengths > 1 / _MODERATE) & (lengths < _MODERATE))
+
+
+def _finite(columns: Array) -> Array:
+    return jnp.where(jnp.isfinite(columns), columns, 0)

@@ -1,0 +1,50 @@
+"""Putting a pursuit together from the loop and the parts that the caller's `Options` ask for."""
+
+from collections.abc import Callable
+
+from jaxtyping import Array
+
+from itl_jax.pursuit import joint, positive, stopping
+from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.least_squares import Span
+from itl_jax.pursuit.loop import greedy
+from itl_jax.pursuit.method import Found, Refit, least_squares_refit
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import Selector
+
+
+def pursue(
+    atoms: Atoms,
+    row: Row,
+    sparsity: int,
+    selector: Selector,
+    refit: Refit | None = None,
+    *,
+    limit: Array | None = None,
+    n_entries: Array | None = None,
+) -> tuple[Found, Span]:
+    """The atoms that `selector` picks, with their least-squares values, and their span.
+
+    Args:
+        refit: least squares by default.
+        limit: a traced bound on the atoms, up to `sparsity`.
+        n_entries: the sample size for `tol="auto"`. By default the row's weights give it.
+    """
+    refit = refit or least_squares_refit(row)
+    if row.options.joint:
+        selector, refit = joint.pooled_selector(row, selector), joint.pooled_refit(row, refit)
+    parts = (atoms, row, sparsity, selector, refit, sparsity if limit is None else limit)
+    if not row.options.auto_tol:
+        return (positive.active_set(*parts) if row.options.positive else greedy(*parts))[:2]
+    bic_fall = stopping.extended_bic(row, atoms.n_atoms, n_entries)
+    if row.options.positive:
+        return stopping.best_visited(*positive.active_set(*parts, bic_fall))
+    return stopping.best_prefix(greedy(*parts), bic_fall)
+
+
+def finish(row: Row, found: Found, span: Span, fit: Callable[[Span], tuple[Array, Array]]) -> Found:
+    """`found` with the values of a last `fit`, which also tells whether it converged."""
+    if row.options.positive:
+        return positive.fit_until_positive(fit, found, span)
+    values, converged = fit(span)
+    return found._replace(values=values, converged=converged)
