@@ -31,7 +31,7 @@ def block_rows(row_bytes: int, copies: int = 1) -> int:
 
 
 def map_blocks(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:
-    """`function(rows)`, for a function that treats rows alike, on at `most` that many at a time.
+    """`function(rows)`, for a function that treats rows alike, in blocks of up to `most` rows.
 
     Unlike `lax.map(batch_size=...)`, it compiles `function` once, and copies neither the input nor
     the result. Reverse mode recomputes each block, and so stores nothing for it.
@@ -75,7 +75,7 @@ _moving_as.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def on_block(function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, most: int) -> PyTree:
-    """This row's part of `function(shared, rows)`, which is written for at `most` that many rows.
+    """This row's part of `function(shared, rows)`, which takes up to `most` rows at once.
 
     `function` must close over no array.
     """

@@ -28,8 +28,9 @@ class Device(NamedTuple):
     # The working memory of a block of rows, and the rows that a fast product needs in any case.
     block_bytes: int = 512 << 20
     least_block_rows: int = 1
-    # The same for loops that read their rows again and again, and for loops of uneven length.
+    # The memory of a block in a loop that rereads it at every step.
     cache_bytes: int = 512 << 20
+    # The memory of rows that wait for each other in a loop of uneven length.
     group_bytes: int = _NO_LIMIT
     # Rows that have to be redone are gathered into parts this many times smaller than their block.
     redo_parts: int = 1

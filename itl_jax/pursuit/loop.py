@@ -1,6 +1,7 @@
 """Algorithm 2 of the paper. The comments give its step numbers.
 
-The loop is handed two parts: a `Selector` for step 2, and a `Refit` for steps 4 to 6.
+The loop is handed two parts: a `Selector` for step 2, and a `Refit` for steps 4 to 6. The
+paper's refit, equations 25 to 29, is in `reweighting.py`, and its ε is `tol`.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +21,10 @@ from itl_jax.solution import Status
 
 
 class Path(NamedTuple):
-    """Where the loop ended, with least-squares values, and the `progress` that each atom made."""
+    """Where the loop ended. Its values are those of least squares: `finish` gives the final ones.
+
+    Each row of `progress` is what `least_squares.progress` says of that atom.
+    """
 
     found: Found
     span: Span
@@ -50,6 +54,7 @@ def greedy(
         return state._replace(selector_memory=memory), set_scores(scores, state.support, 0)
 
     # ... and take the best. A row that has stopped, or has no useful atom left, takes -1.
+    # If the atom is in the span already, it comes back as refused, and the next best is tried.
     def select(state: _State, scores: Array) -> tuple[Choice, Array]:
         return best_atom(atoms, row, selector, state.span, scores, _is_running(state))
 
@@ -64,6 +69,7 @@ def greedy(
         # Step 6, until the residual is small enough.
         status = next_status(state.status, _is_running(state) & ~grew, grew & fit.close_enough)
 
+        # The rest only records the path.
         norms = jnp.where(grew & (indices(sparsity + 1) > k), fit.error_norm, state.error_norms)
         made = set_slot(state.progress, k, ls.progress(span.basis[k], state.fit.residual))
         return _State(k + 1, support, span, fit, status, state.selector_memory, norms, made)

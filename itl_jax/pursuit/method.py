@@ -79,8 +79,8 @@ class Method(NamedTuple):
         spans: about how many supports a row holds at a time, which sets the size of a block.
         largest_peak: a signal is scaled to a peak of 1, or only as far down as this.
         stepwise: whether it adds one atom at a time, as `tol="auto"` needs.
-        fails_on_fill_values: whether it claims to reject outliers, but loses the other entries
-            beside huge ones. Such rows are then reported as invalid.
+        fails_on_fill_values: whether it is robust, but not to outliers a million times the size
+            of the signal. Such rows are then reported as invalid.
     """
 
     search: Callable[[Atoms, Row, int], Found]

@@ -180,8 +180,8 @@ def _fall(bic_fall: BicFall, active: _Active, before: Fit, after: Fit) -> Array:
     without, including = choose(came, (before, after), (after, before))
     n_others = count_of(active.support) - came.astype(jnp.int32)
     left, energy = ls.progress(active.change.vector, without.residual)
-    # New weights come with every step, so only these ratios cancel when an atom leaves again.
-    # The first residual is unweighted, and has no such ratio.
+    # The weights change at every step. With the ratio of the two residuals, an atom that enters and
+    # leaves again changes nothing. The first residual is unweighted, so it has no such ratio.
     left = jnp.where(n_others > 0, dot(including.residual, including.residual) / energy, left)
     return active.change.sign * bic_fall(left, energy, n_others)
 

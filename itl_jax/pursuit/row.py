@@ -1,6 +1,6 @@
 """One signal as the parts of a solver see it.
 
-It has a peak of 1 here, unless the method asks for more room, so that no threshold depends on the
+It has a peak of 1 here, or up to `Method.largest_peak`, so that no threshold depends on the
 caller's units. Masked entries are 0.
 """
 

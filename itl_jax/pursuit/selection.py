@@ -14,7 +14,8 @@ from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
 from itl_jax.pursuit.least_squares import Change, Direction, Span, split_atom
 from itl_jax.pursuit.row import Row
 
-# Among more atoms than this, it pays to find the best run of them first, if runs are this long.
+# Many scores are cut into equal runs, and the run with the largest is found first. That pays only
+# above this many atoms, and for runs of this length.
 _FEW_ATOMS, _SHORTEST_RUN = 256, 16
 
 
@@ -143,7 +144,7 @@ def largest_size(correlations: Array, signed: bool = True) -> tuple[Array, Array
     if device().fast_reductions or n_atoms <= _FEW_ATOMS or run < _SHORTEST_RUN:
         return best_index(jnp.abs(correlations) if signed else correlations)
     runs = correlations.reshape(-1, run)
-    # Unlike the largest size, these two need no array of sizes.
+    # A maximum and a minimum need no array of absolute values.
     sizes = jnp.maximum(runs.max(axis=1), -runs.min(axis=1)) if signed else runs.max(axis=1)
     first, best = best_index(sizes)
     return first * run + best_index(jnp.abs(pick(runs, first)))[0], best

@@ -40,8 +40,8 @@ def extended_bic(row: Row, n_atoms: int, n_entries: Array | None = None) -> BicF
         freedom = jnp.maximum(n_entries - n_before.astype(left.dtype) - 1, 0)
         likelihood = -parts * group_sum(row, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
         penalty = jnp.log(group_max(row, n_entries)) + 2 * math.log(n_atoms)
-        # An atom has a real value for each signal and part. The further ones raise the penalty as
-        # they raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
+        # An atom has a value for each signal, or two if complex. Those beyond the first raise the
+        # penalty as they raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
         further = jnp.maximum(parts * group_sum(row, jnp.sign(energy)) - 1, 0)
         return likelihood - penalty - further - jnp.sqrt(2 * further * penalty)
 
