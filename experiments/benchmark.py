@@ -17,7 +17,8 @@ from experiments.harness import accelerator, inputs, patches, peers, restore_cos
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import compiled, interleaved, seconds
-from itl_jax.solvers.robust.schedule import SCHEDULE
+from itl_jax.solvers.robust import convex
+from itl_jax.solvers.robust.stages import STAGES
 
 Job = tuple[np.ndarray, np.ndarray, int]
 FACE_SHAPE = inputs.face_shape(inputs.FACE_HEIGHTS["halves"])
@@ -112,8 +113,9 @@ def race(
                 raise RuntimeError(f"{solver.__name__} and {name} disagree: {notes[name]}")
         counts[name] = len(sample[1])
     if solver is itl.robust_omp:
-        # One sweep for each atom of each pass, and one for the pass's norms.
-        sweeps = sum(math.ceil(step.share * sparsity) + 1 for step in SCHEDULE)
+        # A pursuit sweeps once for each atom and once for the norms. Growing takes twice the atoms.
+        pursuits = [stage.share for stage in STAGES] + [2] * sum(stage.refined for stage in STAGES)
+        sweeps = sum(math.ceil(share * sparsity) + 1 for share in pursuits) + 2 * convex.STEPS
         add_ours("its sweeps at peak", lambda a, b: jax.numpy.matmul(b, a, precision="highest"))
         counts["its sweeps at peak"] = len(signals) / sweeps
     elif solver is itl.ols:

@@ -20,6 +20,7 @@ SOURCES = (
     "learn_dictionary",
     "learned_atoms",
     "robustness",
+    "kinds",
     "ablation",
     "restoration",
     "unmixing",

@@ -33,6 +33,16 @@ def check_count(name: str, value: Any, *, minimum: int = 1, maximum: float = MAX
     return count
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Returns a static choice as a `bool`."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f"`{name}` must be True or False, but it is {value!r}. Under `jit`, close over it "
+            "or list it in `static_argnames`."
+        )
+    return bool(value)
+
+
 def check_key(key: Any) -> None:
     """Refuses a bare seed, for which JAX's own message names no cure."""
     if key is None or isinstance(key, numbers.Number):

@@ -29,6 +29,13 @@ def real_size(x: Array) -> Array:
     return jnp.abs(x) if jnp.iscomplexobj(x) else x
 
 
+def clip_size(x: Array, limit: ArrayLike) -> Array:
+    """The nearest numbers whose modulus is at most `limit`."""
+    if jnp.iscomplexobj(x):
+        return jnp.where(jnp.abs(x) > limit, jnp.sign(x) * limit, x)
+    return jnp.clip(x, -jnp.asarray(limit), limit)
+
+
 def project(rows: Array, x: Array) -> Array:
     """The inner products of `rows`, conjugated, with the vector `x`."""
     return matmul(rows, x.conj()).conj()

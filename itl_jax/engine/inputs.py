@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from itl_jax._arguments import check_count, check_positive, check_shapes
+from itl_jax._arguments import check_count, check_flag, check_positive, check_shapes
 from itl_jax._conversion import (
     as_array,
     as_mask,
@@ -58,12 +58,7 @@ def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = ""
 
 def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
     """`problem` with these two keywords among its options."""
-    for name, value in (("positive", positive), ("joint", joint)):
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(
-                f"`{name}` must be True or False, but it is {value!r}. Under `jit`, close over it "
-                "or list it in `static_argnames`."
-            )
+    positive, joint = check_flag("positive", positive), check_flag("joint", joint)
     if positive and joint:
         raise ValueError("`positive` together with `joint` is not offered. Choose one of them.")
     if positive and problem.signal.dtype.kind == "c":
@@ -72,7 +67,7 @@ def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
             "and imaginary parts of each atom and signal."
         )
     several = joint and problem.signal.ndim > 1 and problem.signal.shape[-2] > 1
-    return problem._replace(options=Options(positive=bool(positive), joint=bool(several)))
+    return problem._replace(options=Options(positive=positive, joint=several))
 
 
 def check_solved(

@@ -175,11 +175,11 @@ def repeat_selecting(
     return repeat(lambda both: keep_going(both[0]), step_or_stay, start, like, usual_steps)[0]
 
 
-def branch(condition: Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    """`lax.cond` for branches that cost an accelerator less than a test would."""
+def switch(index: Array, branches: list[Callable[[Any], Array]], operand: Any) -> Array:
+    """`lax.switch` for branches that cost an accelerator less than a test would."""
     if device().waits_for_tests:
-        return choose(condition, if_true(), if_false())
-    return lax.cond(condition, if_true, if_false)
+        return jnp.stack([branch(operand) for branch in branches])[index]
+    return lax.switch(index, branches, operand)
 
 
 def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:

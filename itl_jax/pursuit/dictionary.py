@@ -110,6 +110,16 @@ def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " at
     return matmul(weights, squares(atoms.unit_rows).T)
 
 
+def absolute_sums(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
+    """Σ w·|a| for every unit atom."""
+    return matmul(weights, jnp.abs(atoms.unit_rows).T)
+
+
+def combine(atoms: Atoms, code: Float[Array, " atoms"]) -> Float[Array, " m"]:
+    """The signal of a dense code: the adjoint of `sweep`."""
+    return matmul(code, atoms.unit_rows)
+
+
 def as_matrix(atoms: Atoms) -> Float[Array, "atoms m"]:
     """All unit atoms, in rows."""
     return atoms.unit_rows

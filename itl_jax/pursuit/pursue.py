@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax.pursuit import joint, positive, stopping
@@ -21,24 +22,26 @@ def pursue(
     refit: Refit | None = None,
     *,
     limit: Array | None = None,
-    n_entries: Array | None = None,
+    stops: Array | bool = True,
 ) -> tuple[Found, Span]:
     """The atoms that `selector` picks, with their least-squares values, and their span.
 
     Args:
         refit: least squares by default.
         limit: a traced bound on the atoms, up to `sparsity`.
-        n_entries: the sample size for `tol="auto"`. By default the row's weights give it.
+        stops: whether `tol` applies, with the default refit. It may be traced.
     """
-    refit = refit or least_squares_refit(row)
+    refit = refit or least_squares_refit(
+        row.with_params({"tol": jnp.where(stops, row.params["tol"], 0)})
+    )
     if row.options.joint:
         selector, refit = joint.pooled_selector(row, selector), joint.pooled_refit(row, refit)
     parts = (atoms, row, sparsity, selector, refit, sparsity if limit is None else limit)
-    if not row.options.auto_tol:
+    if stops is False or not row.options.auto_tol:
         return (positive.active_set(*parts) if row.options.positive else greedy(*parts))[:2]
-    bic_fall = stopping.extended_bic(row, atoms.n_atoms, n_entries)
+    bic_fall = stopping.extended_bic(row, atoms.n_atoms, stops)
     if row.options.positive:
-        return stopping.best_visited(*positive.active_set(*parts, bic_fall))
+        return stopping.cut_back(*positive.active_set(*parts, bic_fall))
     return stopping.best_prefix(greedy(*parts), bic_fall)
 
 

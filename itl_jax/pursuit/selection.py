@@ -69,9 +69,14 @@ def correlations_with(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, 
     """aᵀr / ‖a‖ as a function of r, for atoms that are masked and weighted as `row` is."""
     if row.mask is None and row.root_weights is None:
         return lambda r: sweep(atoms, r)
-    norms = square_norms(atoms, row.weights())
-    factors = jnp.where(norms > 0, lax.rsqrt(norms), 0)
+    factors = inverse_norms(atoms, row)
     return lambda r: sweep(atoms, row.weighted(r)) * factors
+
+
+def inverse_norms(atoms: Atoms, row: Row) -> Float[Array, " atoms"]:
+    """1/‖a‖ for those atoms, or 0 for one that vanishes there."""
+    norms = square_norms(atoms, row.weights())
+    return jnp.where(norms > 0, lax.rsqrt(norms), 0)
 
 
 def correlation_score(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, " atoms"]]:
@@ -90,14 +95,11 @@ def inner_product(atoms: Atoms, row: Row) -> Selector:
     return on_residual(lambda r: above_rounding(sweep(atoms, r), norm(r)) * atoms.lengths)
 
 
-def largest_reduction(
-    atoms: Atoms, row: Row, plain: Array | bool = False, ridge: float = 0.0
-) -> Selector:
+def largest_reduction(atoms: Atoms, row: Row) -> Selector:
     """How far each atom would reduce the error after a refit: orthogonal least squares.
 
-    This divides aᵀr by the norm of the atom's part outside the span, whose square is raised by
-    `ridge`. One sweep with the span's change keeps both up to date. If `plain`, it divides by the
-    norm of the whole atom, as OMP does.
+    This divides aᵀr by the norm of the atom's part outside the span. One sweep with the span's
+    change keeps both up to date.
     """
     correlate, ones = correlations_with(atoms, row), jnp.ones_like(atoms.lengths)
 
@@ -107,10 +109,12 @@ def largest_reduction(
         correlations = jnp.where(
             first, swept, correlations - change.sign * change.coordinate * swept
         )
-        outside = jnp.where(first | plain, 1, outside - change.sign * squares(swept))
+        outside = jnp.where(first, 1, outside - change.sign * squares(swept))
         sizes = above_rounding(correlations, norm(step.residual), row.options.positive)
-        floor = ridge or least_outside(outside)
-        return sizes * lax.rsqrt(jnp.maximum(outside + ridge, floor)), (correlations, outside)
+        return sizes * lax.rsqrt(jnp.maximum(outside, least_outside(outside))), (
+            correlations,
+            outside,
+        )
 
     return Selector(score, (ones.astype(row.signal.dtype), ones))
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import as_shares, count_of, indices, matmul
+from itl_jax._arithmetic import as_shares, indices, matmul
 from itl_jax.pursuit.joint import group_max, group_sum
 from itl_jax.pursuit.least_squares import Span, coefficients, first_atoms
 from itl_jax.pursuit.loop import Path
@@ -23,15 +23,11 @@ from itl_jax.solution import Status
 BicFall = Callable[[Array, Array, Array], Array]
 
 
-def effective_size(weights: Array) -> Array:
-    """Kish's effective sample size: how many equally weighted entries would say as much."""
-    shares = as_shares(weights)
-    return 1 / jnp.maximum(matmul(shares, shares), 1 / len(weights))
-
-
-def extended_bic(row: Row, n_atoms: int, n_entries: Array | None = None) -> BicFall:
-    """The criterion for this row, or for its group."""
-    n_entries = effective_size(row.weights()) if n_entries is None else n_entries
+def extended_bic(row: Row, n_atoms: int, applies: Array | bool) -> BicFall:
+    """The criterion for this row, or for its group. Unless it `applies`, every atom lowers it."""
+    # Kish's effective sample size: the number of equally weighted entries that would say as much.
+    shares = as_shares(row.weights())
+    n_entries = 1 / jnp.maximum(matmul(shares, shares), 1 / len(shares))
     parts = 2 if jnp.iscomplexobj(row.signal) else 1
 
     def fall(left: Array, energy: Array, n_before: Array) -> Array:
@@ -43,7 +39,9 @@ def extended_bic(row: Row, n_atoms: int, n_entries: Array | None = None) -> BicF
         # An atom has a value for each signal, or two if complex. Those beyond the first raise the
         # penalty as they raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
         further = jnp.maximum(parts * group_sum(row, jnp.sign(energy)) - 1, 0)
-        return likelihood - penalty - further - jnp.sqrt(2 * further * penalty)
+        return jnp.where(
+            applies, likelihood - penalty - further - (2 * further * penalty) ** 0.5, 1
+        )
 
     return fall
 
@@ -53,22 +51,13 @@ def best_prefix(path: Path, bic_fall: BicFall) -> tuple[Found, Span]:
     support = path.found.support
     falls = bic_fall(path.progress[:, 0], path.progress[:, 1], indices(len(support)))
     count = jnp.argmax(jnp.cumsum(jnp.pad(jnp.where(support >= 0, falls, 0), (1, 0))))
-    return keep_first(count.astype(jnp.int32), path.found, path.span, Status.TOLERANCE_REACHED)
+    span = first_atoms(path.span, count.astype(jnp.int32))
+    best = jnp.where(indices(len(support)) < count.astype(jnp.int32), support, -1)
+    return cut_back(path.found, path.span, (best, span))
 
 
-def keep_first(count: Array, found: Found, span: Span, status: Status) -> tuple[Found, Span]:
-    """As if the loop had stopped with `status` after `count` atoms, if it selected more."""
-    span = first_atoms(span, count)
-    shorter = found._replace(
-        support=jnp.where(indices(len(found.support)) < count, found.support, -1),
-        values=coefficients(span),
-        status=status_if(count < count_of(found.support), status, found.status),
-    )
-    return shorter, span
-
-
-def best_visited(found: Found, span: Span, best: tuple[Array, Span]) -> tuple[Found, Span]:
-    """Goes back to the `best` support and span of a path on which atoms also leave."""
+def cut_back(found: Found, span: Span, best: tuple[Array, Span]) -> tuple[Found, Span]:
+    """As if the loop had stopped at the `best` support and span on its path."""
     support, span = best
     status = status_if((support != found.support).any(), Status.TOLERANCE_REACHED, found.status)
     return found._replace(support=support, values=coefficients(span), status=status), span

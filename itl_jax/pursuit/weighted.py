@@ -1,7 +1,5 @@
 """A pursuit under fixed weights is a plain one, on entries multiplied by the weights' roots."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
 from itl_jax.pursuit.dictionary import Atoms
@@ -18,8 +16,8 @@ def with_weights(row: Row, roots: Float[Array, " m"]) -> Row:
 
 
 def weighted_pursuit(
-    atoms: Atoms, row: Row, roots: Array, sparsity: int, selection: Selection, **bounds: Any
+    atoms: Atoms, row: Row, roots: Array, sparsity: int, selection: Selection
 ) -> tuple[Found, Span]:
     """`pursue` for the least Σ(roots·e)². The span is that of the weighted atoms."""
     row = with_weights(row, roots)
-    return pursue(atoms, row, sparsity, selection(atoms, row), **bounds)
+    return pursue(atoms, row, sparsity, selection(atoms, row))

@@ -99,6 +99,15 @@ def test_fill_values_do_not_move_the_fit(scale):
     assert np.isfinite(solution.residual).all()
 
 
+@pytest.mark.parametrize("fill", [9.96921e36, -LARGEST])
+def test_nor_a_line_through_the_other_entries(fill):
+    """Subtracting the error from such an entry leaves its rounding error, and not the fit."""
+    x = np.linspace(0, 1, 100)
+    y, good = 3 - x + np.random.default_rng(0).normal(0, 0.01, 100), np.arange(100) % 9 > 0
+    coef = itl.robust_omp(np.float32(np.c_[x, x**0]), np.float32(np.where(good, y, fill)), 2).coef
+    assert_allclose(coef, np.polyfit(x[good], y[good], 1), atol=2e-3)
+
+
 def test_fill_values_leave_the_derivative_of_the_other_entries():
     def slope(signals):
         return jax.grad(lambda y: itl.robust_omp(DICTIONARY, y, 10).coef[:, 3].sum())(signals)

@@ -2,14 +2,17 @@
 
 from typing import Literal
 
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
+from itl_jax._arguments import check_flag
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
 from itl_jax.pursuit.pursue import pursue
+from itl_jax.pursuit.refine import ols_from, refined_support
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection, largest_reduction, normalized_correlation
 from itl_jax.solution import Solution
@@ -28,7 +31,13 @@ def _method(selection: Selection) -> Method:
     return Method(search, SQUARED_LOSS, prepare=add_gram)
 
 
+def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+    support = refined_support(atoms, row, jnp.full(sparsity, -1, jnp.int32))
+    return pursue(atoms, row, sparsity, ols_from(atoms, row, support))[0]
+
+
 _OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)
+_REFINED = Method(_refined_search, SQUARED_LOSS, spans=2)
 
 
 def omp(
@@ -73,11 +82,17 @@ def ols(
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     positive: bool = False,
     joint: bool = False,
+    refine: bool = False,
 ) -> Solution:
     """Orthogonal least squares: the atom that lowers the error most, then least squares.
 
     It chooses better than `omp` among similar atoms, and is what `spams.omp` computes. `omp`
-    describes the arguments.
+    describes the other arguments.
+
+    Args:
+        refine: grow the support to twice `sparsity` and prune it back, up to three times, while the
+            error falls. This undoes early mistakes among similar atoms. `support` is then in order
+            of importance, and `tol` cuts it in that order. It is static.
 
     Examples:
         >>> dictionary, signal = [[1, 1, 0], [0, 0.2, 1], [0, 0, 1]], [1, -0.1, 0]
@@ -88,4 +103,4 @@ def ols(
         Chen, Billings and Luo, 1989.
     """
     problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
-    return solve(_OLS, problem, sparsity, tol=tol)
+    return solve(_REFINED if check_flag("refine", refine) else _OLS, problem, sparsity, tol=tol)

@@ -29,8 +29,9 @@ def robust_omp(
 ) -> Solution:
     """A pursuit that finds its own outliers and its own kernel width. It is not the paper's.
 
-    It makes one fit that trusts all that the atoms can explain, and one that trusts only what fits
-    best, and goes on from the better. So it loses little to `omp` on clean data.
+    It makes a few fits that trust different entries, from nearly all to only those that fit best,
+    and refines the one that does best on the entries of the others too. So it loses little to
+    `omp` on clean data.
 
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.

@@ -1,4 +1,4 @@
-"""`robust_omp` for one row: the passes, and then a last fit at fixed widths."""
+"""`robust_omp` for one row: the stages, and then a last fit at a fixed width."""
 
 import functools
 
@@ -13,8 +13,9 @@ from itl_jax.pursuit.method import Found, Loss, Method
 from itl_jax.pursuit.pursue import finish
 from itl_jax.pursuit.reweighting import last_fit
 from itl_jax.pursuit.row import Row
-from itl_jax.solvers.robust.passes import run_passes
-from itl_jax.solvers.robust.trust import Kernel, Shape, root_trust
+from itl_jax.pursuit.weighted_fit import FINE
+from itl_jax.solvers.robust.stages import run_stages
+from itl_jax.solvers.robust.trust import Shape, relative_trust, root_trust
 
 # Under a peak of 1, the good entries beside a fill value of 3e38 would underflow.
 _LARGEST_PEAK = 2.0**100
@@ -25,37 +26,29 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
     """`robust_omp` for signals that are series or images of `shape`, or that have none."""
 
     def weigh(row: Row, error: Array) -> Array:
-        return root_trust(shape, row, error, _last_kernel(row)) ** 2
-
-    def last(row: Row, span: Span, kernel: Kernel) -> tuple[Array, Array]:
-        def weights(error: Array) -> Array:
-            return root_trust(shape, row, error, kernel) ** 2
-
-        return last_fit(span, weights, row.params["reweight_tol"], max_reweights)
-
-    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        unit, found, span, path, kernel = run_passes(shape, atoms, row, sparsity)
-
-        # Rounding makes the widths piecewise constant shares of the signal's norm.
-        offset = jnp.log2(unit) - jnp.log2(_size(row))
-        octaves = kernel.map_widths(lambda width: jnp.round(4 * (jnp.log2(width) + offset)) / 4)
-        choices = octaves._replace(flat=kernel.flat.astype(unit.dtype))._asdict()
-        held = _last_kernel(row.with_params(choices)).map_widths(lambda width: width / unit)
-        found = finish(row, found, span, lambda span: in_groups(last, row, span, held))
-
-        prefixes = jnp.tril(jnp.broadcast_to(path, (sparsity + 1, sparsity)), -1)
-        return found._replace(
-            values=unit * found.values,
-            residual_norms=safe_norm(row.signal[None] - matmul(unit * prefixes, span.basis)),
-            choices=choices,
-        )
+        return root_trust(shape, row, error, _last_width(row)) ** 2
 
     def report(row: Row, error: Array) -> tuple[Array, Array]:
-        weights = weigh(row, error)
-        if shape is not None:
-            # Every pixel has some error nearby, so without this none would be fully trusted.
-            weights /= jnp.maximum(jnp.max(weights), 1e-6)
-        return weights, _last_kernel(row).entry
+        return relative_trust(shape, row, error, _last_width(row)), _last_width(row)
+
+    def last(row: Row, span: Span, width: Array) -> tuple[Array, Array]:
+        def weights(error: Array) -> Array:
+            return root_trust(shape, row, error, width) ** 2
+
+        return last_fit(span, weights, row.params["reweight_tol"], max_reweights, FINE)
+
+    def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        (unit, found, span), width = run_stages(shape, atoms, row, sparsity)
+        # Rounding makes the width a piecewise constant share of the signal's norm.
+        choices = {"octaves": jnp.round(4 * (jnp.log2(width) - jnp.log2(_size(row)))) / 4}
+        held = _last_width(row.with_params(choices)) / unit
+        found = finish(row, found, span, lambda span: in_groups(last, row, span, held))
+        prefixes = jnp.tril(jnp.broadcast_to(span.coordinates, (sparsity + 1, sparsity)), -1)
+        return found._replace(
+            values=unit * found.values,
+            residual_norms=safe_norm(row.signal[None] - unit * matmul(prefixes, span.basis)),
+            choices=choices,
+        )
 
     return Method(search, Loss(weigh, report), largest_peak=_LARGEST_PEAK)
 
@@ -65,10 +58,8 @@ def _size(row: Row) -> Array:
     return jnp.where(size > 0, size, 1)
 
 
-def _last_kernel(row: Row) -> Kernel:
-    size, chosen = _size(row), Kernel(*(row.params[name] for name in Kernel._fields))
-    # A share alone could underflow.
-    level = constant_scale(size)
-    factor = size * (1 / level) * row.params["sigma_scale"]
-    kernel = chosen.map_widths(lambda octaves: factor * jnp.exp2(octaves + jnp.log2(level)))
-    return kernel._replace(flat=chosen.flat > 0)
+def _last_width(row: Row) -> Array:
+    # The share of the norm alone could underflow, so the norm's level goes into the exponent.
+    level = constant_scale(_size(row))
+    factor = _size(row) * (1 / level) * row.params["sigma_scale"]
+    return factor * jnp.exp2(row.params["octaves"] + jnp.log2(level))

@@ -1,89 +1,60 @@
-"""The weights of `robust_omp`: how far an entry is trusted, given the errors and the widths."""
+"""How far an entry is trusted, given the errors and a kernel width."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from itl_jax._arithmetic import matmul, real_size, safe_divide
 from itl_jax.pursuit.row import Row
 
 Shape = tuple[int, ...] | None
 
-# The blur in samples, and as a share of the side of a square of as many, whichever is more.
+# An entry's neighbours lie within two samples, or within this share of a square picture's side.
 _BLUR_SAMPLES, _BLUR_SHARE = 2.0, 0.027
 # Up to this length, a product with a matrix blurs faster than a convolution.
 _LONGEST_MATRIX = 512
-# So many widths away a weight is exactly 0, so that no error is large enough to pull on the fit.
-_FAR = 1e8
+# This many widths away a weight is exactly 0, so that no error is large enough to move the fit.
+FAR = 1e8
 
 
-class Kernel(NamedTuple):
-    """The weights' widths in the signal's units, and their form.
+def root_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Array, " m"]:
+    """√w for the Geman-McClure weight w = 1/(1 + (e/σ)²)².
 
-    Attributes:
-        entry: the width for an entry's own error.
-        cap: the size at which one error stops counting against its neighbours.
-        region: the width for the errors around an entry.
-        flat: whether the weights stay near 1 up to the width, and then fall twice as steeply.
+    With a `shape`, the root is multiplied by the mean weight of the entry's neighbours.
     """
-
-    entry: Float[Array, ""]
-    cap: Float[Array, ""]
-    region: Float[Array, ""]
-    flat: Bool[Array, ""]
-
-    def map_widths(self, change: Callable[[Array], Array]) -> "Kernel":
-        """This kernel with `change` applied to its three widths."""
-        return Kernel(change(self.entry), change(self.cap), change(self.region), self.flat)
-
-
-def root_trust(shape: Shape, row: Row, error: Array, kernel: Kernel) -> Float[Array, " m"]:
-    """√w. An entry is trusted if its own error is small, and with a `shape` those around it too."""
-
-    def fall(square: Array) -> Array:
-        return 1 / (1 + square * jnp.where(kernel.flat, jnp.minimum(square, _FAR), 1))
-
-    square = square_ratio(error, kernel.entry)
-    root = jnp.where(square < _FAR**2 / 2, fall(square), 0)
-    if shape is not None:
-        root *= fall(
-            unrest(shape, row, error, kernel.cap) * square_ratio(kernel.cap, kernel.region)
-        )
-    return row.observed(root)
+    square = square_ratio(error, width)
+    root = row.observed(jnp.where(square < FAR**2 / 2, 1 / (1 + square), 0))
+    if shape is None:
+        return root
+    nearby = _blur(shape, root**2)
+    if row.mask is not None:
+        nearby /= jnp.where(row.mask, _blur(shape, row.mask.astype(nearby.dtype)), 1)
+    return root * nearby
 
 
-def unrest(shape: tuple[int, ...], row: Row, error: Array, cap: Array) -> Float[Array, " m"]:
-    """The mean square of the nearby errors in units of `cap`, each levelling off at 1."""
-    squares = square_ratio(error, cap)
-    nearby = _blur(shape, squares / (1 + squares))
-    if row.mask is None:
-        return nearby
-    return nearby / jnp.where(row.mask, _blur(shape, row.mask.astype(nearby.dtype)), 1)
+def relative_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Array, " m"]:
+    """w. With a `shape` it is scaled to a maximum of 1, as every entry has some error nearby."""
+    weights = root_trust(shape, row, error, width) ** 2
+    return weights if shape is None else weights / jnp.maximum(jnp.max(weights), 1e-6)
+
+
+def relative_slope(square: Array) -> Array:
+    """ψ′/w for the influence function ψ(e) = w·e, at these values of (e/σ)²."""
+    return (1 - 3 * square) / (1 + square)
 
 
 def square_ratio(error: Array, width: Array) -> Array:
     """(`error` / `width`)², for errors of any size."""
-    limit = lax.stop_gradient(_FAR * width)
+    limit = lax.stop_gradient(FAR * width)
     return jnp.square(safe_divide(jnp.clip(real_size(error), -limit, limit), width))
 
 
-def region_size(shape: tuple[int, ...]) -> float:
-    """How many entries count as nearby."""
-    return math.prod(min(side, math.sqrt(2 * math.pi) * _spread(shape)) for side in shape)
-
-
-def _spread(shape: tuple[int, ...]) -> float:
-    return max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
-
-
 def _blur(shape: tuple[int, ...], values: Array) -> Array:
-    spread = _spread(shape)
+    spread = max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
     image = values.reshape(shape)
     for _ in shape:
         image = jnp.moveaxis(_blur_last_axis(image, spread), -1, 0)

@@ -1,100 +1,107 @@
-"""How the widths of `robust_omp` follow the errors of a fit."""
+"""The rules for the kernel width, given the errors of a fit."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import as_shares, matmul, rounding, squares
-from itl_jax.pursuit.control import branch
+from itl_jax._arithmetic import as_shares, matmul, norm, rounding, safe_norm
 from itl_jax.pursuit.row import Row
-from itl_jax.solvers.robust.schedule import Kind, Style
-from itl_jax.solvers.robust.trust import Kernel, Shape, region_size, square_ratio, unrest
+from itl_jax.solvers.robust.trust import Shape, relative_slope, root_trust, square_ratio
 
-# In units of the errors' scale: the widths that the data may choose among, and the cap.
-_CANDIDATES = (1.5, 3.0, 6.0, 12.0, 24.0)
-_CAP = 10.0
-# A fit makes its own errors look more peaked than the noise is, which flatters narrow widths.
-_CAUTION = 1.0
-# A narrow scale rests on so many entries for each atom, and on a share of them within bounds.
-_ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 45, 0.15, 0.45
-# With fewer entries than this for each atom, a narrow fit can follow their noise.
-_ENOUGH_ENTRIES = 16
-# With a shape it is the regions that withstand a majority of outliers, and they do it better.
-_SHARE_WITH_SHAPE = 0.4
-# The errors of no fit are the signal, which is wider than any noise that is to be trusted.
-_WITHOUT_ATOMS = 2 / 3
-# To a wide pass, an outlier's squared error is more than so many times what a late atom gains.
-_WORTH = 2.0
-# For a region of n entries it is so many times, over n^(4/3), for each of them.
-_REGION_WORTH = 11.0
+# A wide kernel halves the weight of an error that costs as much as an atom gains. It is no
+# narrower than this many median errors, or a signal that is mostly 0 would be given up.
+_ATOMS_WORTH, _WIDE = 2.0, 4.0
+# A narrow kernel spans this many times a low quantile of the errors. That quantile rests on this
+# many entries for each atom, within bounds.
+_NARROW, _ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 3.0, 45, 0.15, 0.45
+# The efficient width is sought among these multiples of the median error. The slope that favours
+# one is first lowered by this many of its standard errors.
+_MULTIPLES, _CAUTION = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 2.0
+# After an exact fit, the width is this many rounding errors, so that those have no effect.
+_EXACT = 8.0
 
 
 class Candidate(NamedTuple):
-    """What a pass leaves for the next one and for the judge.
+    """A fit, as the width rules and the judge see it.
 
     Attributes:
-        kind: of the pass.
-        error: of its fit.
-        relevance: how much each entry's error says about the noise.
-        late_gain: how far each of its last atoms lowered the squared error.
-        coverage: the share of the entries that one of its atoms spreads over.
-        trust: the weights that `error` earns.
+        freedom: 1 less each entry's leverage, so `error / freedom` is its leave-one-out error.
+        energy: of the selected atoms at each entry.
+        last_gain: the root of the fall in squared error that the last atom brought.
+        width: of the kernel that turns its errors into weights.
+        rounding: the error of one entry that rounding the fit explains.
     """
 
-    kind: Int32[Array, ""]
+    support: Int32[Array, " sparsity"]
     error: Float[Array, " m"]
-    relevance: Float[Array, " m"]
-    late_gain: Float[Array, ""]
-    coverage: Float[Array, ""]
-    trust: Float[Array, " m"]
+    freedom: Float[Array, " m"]
+    energy: Float[Array, " m"]
+    last_gain: Float[Array, ""]
+    width: Float[Array, ""]
+    rounding: Float[Array, ""]
 
 
-def choose_kernel(
-    shape: Shape, row: Row, sparsity: int, fit: Candidate, style: Style, adapt: Bool[Array, ""]
-) -> Kernel:
-    """The kernel of `fit`'s kind for its errors. With `adapt`, they choose the entry's factor."""
-    wide = fit.kind <= Kind.WIDE
-    # Where most of a signal is 0, as word counts are, every fit matches most of it.
-    shares = as_shares(jnp.where(wide, jnp.sign(jnp.abs(row.signal)), fit.relevance))
-    size = jnp.sqrt(jnp.sum(squares(row.signal - fit.error)) / row.n_observed())
-    floor = 8 * rounding(size) * jnp.maximum(size, 1e-3)
-    most = jnp.where(scarce(row, sparsity), 0.5, _MOST_SHARE)
-    low = jnp.clip(_ENTRIES_PER_ATOM * sparsity / row.n_observed(), _LEAST_SHARE, most)
-    level = jnp.where(fit.kind == Kind.NARROW, low if shape is None else _SHARE_WITH_SHAPE, 0.5)
-    scale = smooth_quantile(jnp.abs(fit.error) + floor, shares, level)
-
-    widest = jnp.maximum(style.entry * scale, jnp.sqrt(_WORTH * fit.late_gain))
-    cap = jnp.where(wide, widest, _CAP * scale)
-    region = style.region * cap
-    if shape is not None:
-        nearby = unrest(shape, row, fit.error, cap) + (floor / cap) ** 2
-        typical = jnp.where(wide, 1, jnp.exp(matmul(shares, jnp.log(nearby + 1e-12))))
-        worth = jnp.sqrt(_REGION_WORTH * fit.late_gain / region_size(shape) ** (4 / 3))
-        region = jnp.where(
-            wide, jnp.maximum(style.region * style.entry * scale, worth), region * jnp.sqrt(typical)
-        )
-        shares /= (1 + nearby / (typical * style.region**2)) ** 2
-    factor = branch(
-        adapt,
-        lambda: _most_efficient(square_ratio(fit.error, scale), shares),
-        lambda: style.entry + 0 * scale,
-    )
-    factor = jnp.where(fit.kind == Kind.MEDIUM, factor, style.entry)
-    factor *= jnp.where(fit.coverage == 0, _WITHOUT_ATOMS, 1)
-    return Kernel(jnp.where(wide, widest, factor * scale), cap, region, wide)
+def wide_width(row: Row, fit: Candidate) -> Float[Array, ""]:
+    """Rejects only the entries that cost more than an atom gains. It never widens the kernel."""
+    median = _error_scale(fit, nonzero(row), 0.5)
+    return jnp.minimum(jnp.maximum(_ATOMS_WORTH**0.5 * fit.last_gain, _WIDE * median), fit.width)
 
 
-def scarce(row: Row, sparsity: int) -> Bool[Array, ""]:
-    """Whether the entries are too few to give many of them up."""
-    return jnp.asarray(row.n_observed() < _ENOUGH_ENTRIES * sparsity)
+def narrow_width(row: Row, fit: Candidate) -> Float[Array, ""]:
+    """Trusts only the entries that fit best, but enough of them to tell the atoms apart."""
+    share = _ENTRIES_PER_ATOM * len(fit.support) / row.n_observed()
+    share = jnp.clip(jnp.asarray(share, fit.energy.dtype), _LEAST_SHARE, _MOST_SHARE)
+    return _NARROW * _error_scale(fit, _relevance(row, fit), share)
+
+
+def efficient_width(row: Row, fit: Candidate) -> Float[Array, ""]:
+    """The width with the least estimated variance of the fit, Σψ² / (Σψ′)²."""
+    median = _error_scale(fit, _relevance(row, fit), 0.5)
+    ratios, multiples = square_ratio(fit.error, median), jnp.asarray(_MULTIPLES, median.dtype)
+
+    def precision(multiple: Array) -> Array:
+        square = ratios / multiple**2
+        weights = (1 / (1 + square)) ** 2
+        # Any fit matches an empty background, so that does not speak for a narrow kernel.
+        slopes, influences = nonzero(row) * weights * relative_slope(square), weights * ratios**0.5
+        return (jnp.sum(slopes) - _CAUTION * norm(slopes)) / (norm(influences) + rounding(ratios))
+
+    return median * multiples[jnp.argmax(jax.vmap(precision)(multiples))]
+
+
+def held_width(shape: Shape, row: Row, start: Candidate, fit: Candidate) -> Float[Array, ""]:
+    """The width of `start`, kept in step with the errors of the entries that it trusts."""
+    roots = root_trust(shape, row, start.error, start.width)
+    now, before = (safe_norm(roots * (jnp.abs(one.error) + fit.rounding)) for one in (fit, start))
+    return start.width * jnp.where(before > 0, now / before, 1)
+
+
+def last_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
+    """The width of `fit`, unless the entries that it trusts have only rounding errors."""
+    roots, least = root_trust(shape, row, fit.error, fit.width), _EXACT * fit.rounding
+    exact = safe_norm(roots * fit.error) <= fit.rounding * norm(roots)
+    return jnp.where(exact, least, jnp.maximum(fit.width, least))
+
+
+def rounding_level(row: Row, fitted: Array) -> Float[Array, ""]:
+    """`Candidate.rounding` for these `fitted` entries. It is positive."""
+    size = safe_norm(fitted) / row.n_observed() ** 0.5
+    return jnp.maximum(8 * rounding(size) * size, jnp.finfo(size.dtype).tiny / rounding(size))
+
+
+def nonzero(row: Row) -> Float[Array, " m"]:
+    """1 at the entries that are observed and not 0."""
+    return jnp.sign(jnp.abs(row.signal))
 
 
 def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[Array, ""]:
     """The s at which the `shares`-weighted mean of 1/(1 + (size/s)²) is `level`, or 1 if all are 0.
 
-    It withstands outliers of any size in just under 1 - `level` of the entries.
+    This M-estimate of scale needs no sorting, and withstands outliers of any size in just under
+    1 - `level` of the entries.
     """
 
     def newton_step(count: Array, log_scale: Array) -> Array:
@@ -110,11 +117,11 @@ def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[
     return jnp.exp(lax.fori_loop(0, 10, newton_step, start))
 
 
-def _most_efficient(ratios: Array, shares: Array) -> Array:
-    """The candidate width with the least estimated variance of the fit, E[ψ²] / E[ψ']²."""
-    candidates = jnp.asarray(_CANDIDATES, ratios.dtype)
-    z = ratios[None] / candidates[:, None] ** 2
-    root = 1 / (1 + z)
-    spread = matmul(root**2 * ratios[None] * root**2, shares)
-    slope = jnp.maximum(matmul(root**3 * (1 - 3 * z), shares), 1e-9)
-    return candidates[jnp.argmin(spread / slope**2 * (1 + _CAUTION / candidates))]
+def _error_scale(fit: Candidate, counts: Array, level: Array | float) -> Array:
+    sizes = jnp.abs(fit.error) / fit.freedom + fit.rounding
+    return smooth_quantile(sizes, as_shares(counts), level)
+
+
+def _relevance(row: Row, fit: Candidate) -> Array:
+    """An entry says little about the noise where the atoms vanish. Without atoms, all count."""
+    return fit.energy + nonzero(row) * 1e-2 / row.n_observed()

@@ -1,0 +1,100 @@
+"""Growing a support to twice its size and pruning it back, which undoes early greedy mistakes.
+
+Among similar atoms the first pick is often one that lies between two true ones. Once those have
+joined too it is redundant, and backward elimination removes it.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int32
+
+from itl_jax._arithmetic import indices, matmul, norm, squares
+from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.joint import group_sum
+from itl_jax.pursuit.least_squares import Span, exact_level
+from itl_jax.pursuit.pursue import pursue
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import Selector, Step, largest_reduction, set_scores
+
+_MOST_ROUNDS = 3
+
+
+def refined_support(
+    atoms: Atoms,
+    row: Row,
+    support: Int32[Array, " sparsity"],
+    to_keep: Any = 0.0,
+    to_go_on: float = 0.0,
+    wanted: Any = True,
+) -> Int32[Array, " sparsity"]:
+    """A support that fits no worse, with its most important atom first. It may start empty.
+
+    A round must lower the squared error by the share `to_keep` to count, and by `to_go_on` to be
+    followed by another. Unless `wanted`, which may be traced, no round is run.
+    """
+    sparsity = len(support)
+    slots = min(2 * sparsity, len(row.signal), atoms.n_atoms)
+
+    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, support, falling = state
+        grown, span = pursue(atoms, row, slots, ols_from(atoms, row, support), stops=False)
+        order, coordinates, factor = _eliminate(row, grown.support, span)
+        kept, values = order[:sparsity], matmul(coordinates[:sparsity], factor[:sparsity])
+        after = norm(jnp.concatenate([span.residual, coordinates[sparsity:]]))
+        errors = jnp.stack(
+            [grown.residual_norms[sparsity], after, exact_level(norm(row.signal), values)]
+        )
+        before, after, rounding = jnp.sqrt(_pooled(row, errors**2))
+        # An equal fit is taken too: its order puts any redundant atom last.
+        taken = falling & (after <= (1 - to_keep) ** 0.5 * before + rounding)
+        if row.options.positive:
+            taken &= ((grown.support < 0) | (values > 0))[kept].all()
+        falling = taken & (after + rounding < (1 - to_go_on) ** 0.5 * before)
+        return count + 1, jnp.where(taken, grown.support[kept], support), falling
+
+    start = (jnp.int32(0), support, jnp.asarray(wanted))
+    return repeat(lambda s: (s[0] < _MOST_ROUNDS) & any_row(s[2]), one_round, start, row.signal)[1]
+
+
+def ols_from(atoms: Atoms, row: Row, support: Int32[Array, " k"]) -> Selector:
+    """Takes the atoms of `support` in their order if they help, and then the largest reductions."""
+    selector, ranks = largest_reduction(atoms, row), len(support) - indices(len(support))
+    priority = set_scores(0 * atoms.lengths, support, 1 + ranks.astype(atoms.lengths.dtype))
+
+    def score(step: Step, memory: Any) -> tuple[Array, Any]:
+        scores, memory = selector.score(step, memory)
+        return jnp.where(scores * priority > 0, priority * jnp.max(scores), scores), memory
+
+    return selector._replace(score=score)
+
+
+def _eliminate(row: Row, support: Array, span: Span) -> tuple[Array, Array, Array]:
+    """Backward elimination. It gives the slots from the last to go to the first.
+
+    With them come the `coordinates` and the `inverse_factor` that the span has in this order.
+    """
+    slots = indices(len(support))
+
+    def remove_cheapest(state: tuple[Array, Array], _: None) -> tuple[Any, Any]:
+        factor, left = state
+        # Without atom i the squared error rises by xᵢ² / (G⁻¹)ᵢᵢ.
+        diagonal = jnp.sum(squares(factor), axis=0)
+        inverse = jnp.where(diagonal > 0, 1 / diagonal, 0)
+        costs = _pooled(row, squares(matmul(span.coordinates, factor)) * inverse)
+        slot = jnp.argmin(jnp.where(left, jnp.where(support < 0, -1, costs), jnp.inf))
+        slot = slot.astype(jnp.int32)
+        # In coordinates, this is the direction that is orthogonal to all other atoms.
+        lost = factor[:, slot] * jnp.sqrt(inverse[slot])
+        removed = matmul(lost.conj(), factor)
+        state = (factor - jnp.outer(lost, removed), left & (slots != slot))
+        return state, (slot, matmul(span.coordinates, lost), removed)
+
+    start = (span.inverse_factor, support > -2)
+    return lax.scan(remove_cheapest, start, length=len(support), reverse=True)[1]
+
+
+def _pooled(row: Row, square: Array) -> Array:
+    return group_sum(row, row.share**2 * square) if row.options.joint else square

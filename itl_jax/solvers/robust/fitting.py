@@ -1,0 +1,93 @@
+"""One fit under fixed weights, and a step down the robust loss on its support."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from itl_jax._arithmetic import clip_size, count_of, dot, matmul, project, safe_norm, squares
+from itl_jax.pursuit.dictionary import Atoms, gather
+from itl_jax.pursuit.least_squares import Span
+from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.pursue import pursue
+from itl_jax.pursuit.refine import ols_from, refined_support
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.weighted import with_weights
+from itl_jax.solvers.robust.trust import FAR, Shape, relative_slope, root_trust, square_ratio
+from itl_jax.solvers.robust.widths import Candidate, rounding_level
+
+# Entries are clipped to this many units, which keeps their squares finite.
+_LARGEST = 1e12
+# Refining goes on only if it has lowered the squared error by this share, as a right atom does.
+_LEAST_FALL = 0.2
+# An entry that a fit passes through has a leverage of 1, and no leave-one-out error.
+_LEAST_FREEDOM = 1e-3
+
+
+class Fitted(NamedTuple):
+    """A pursuit's result, in multiples of `unit`, the largest weighted entry.
+
+    The basis of `span` holds unweighted entries, and is orthonormal under the pursuit's weights.
+    """
+
+    unit: Float[Array, ""]
+    found: Found
+    span: Span
+
+
+def fit_under(
+    shape: Shape,
+    atoms: Atoms,
+    row: Row,
+    start: Candidate,
+    limit: Array,
+    refined: Array,
+    last: Array,
+) -> tuple[Fitted, Candidate]:
+    """Orthogonal least squares from the support of `start`, under the weights of its errors.
+
+    Those are left-one-out, or an outlier that an atom was spent on would look good.
+    Only the `last` fit stops at `tol`: the others must see what a full support leaves.
+    """
+    roots = root_trust(shape, row, start.error / start.freedom, start.width)
+    unit = jnp.max(jnp.abs(roots * row.signal))
+    unit = jnp.where(unit > 0, unit, 1)
+    scaled = row._replace(signal=clip_size(row.signal, _LARGEST * unit) / unit)
+    # In a group, each signal's votes count beside its own error, so no broken one can decide.
+    share = unit / (safe_norm(roots * start.error) + start.rounding)
+    weighted = with_weights(scaled, roots)._replace(share=jnp.minimum(share, FAR))
+
+    # Among N atoms, the best explains about this share of pure noise.
+    chance = 1 - jnp.exp(-2 * math.log(atoms.n_atoms) / (0 * unit + row.n_observed()))
+    support = refined_support(atoms, weighted, start.support, chance, _LEAST_FALL, refined)
+    selector = ols_from(atoms, weighted, support)
+    found, span = pursue(atoms, weighted, len(support), selector, limit=limit, stops=last)
+
+    chosen = gather(atoms, row, found.support)
+    basis = matmul(span.inverse_factor, chosen)
+    fit = matmul(span.coordinates, basis)
+    candidate = start._replace(
+        support=found.support,
+        error=row.signal - unit * fit,
+        freedom=jnp.maximum(1 - jnp.sum(squares(span.basis), axis=0), _LEAST_FREEDOM),
+        energy=jnp.sum(squares(chosen), axis=0),
+        last_gain=unit * jnp.abs(span.coordinates[count_of(found.support) - 1]),
+        rounding=rounding_level(row, unit * fit),
+    )
+    return Fitted(unit, found, span._replace(basis=basis, residual=scaled.signal - fit)), candidate
+
+
+def descend(shape: Shape, row: Row, basis: Array, fit: Candidate) -> Candidate:
+    """A step down the loss, along its gradient.
+
+    The basis is orthonormal under weights much like these, so the gradient points nearly at the
+    minimum, and no matrix is needed. The length is Newton's, but never so long that the loss rises.
+    """
+    weights = root_trust(shape, row, fit.error, fit.width) ** 2
+    direction = project(basis, weights * fit.error / fit.width)
+    change = matmul(direction, basis)
+    slopes = weights * relative_slope(square_ratio(fit.error, fit.width))
+    bend = jnp.maximum(matmul(slopes, squares(change)), matmul(weights, squares(change)) / 2)
+    length = jnp.where(bend > 0, dot(direction, direction) / bend, 0)
+    return fit._replace(error=fit.error - fit.width * (length * change))

@@ -1,0 +1,145 @@
+"""The stages of `robust_omp`. They are one loop over a table, so that the pursuit compiles once."""
+
+import enum
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from itl_jax.pursuit.control import choose, repeat_up_to, scan, switch
+from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.least_squares import empty_span
+from itl_jax.pursuit.method import nothing_found
+from itl_jax.pursuit.row import Row
+from itl_jax.solvers.robust.convex import convex_fit
+from itl_jax.solvers.robust.fitting import Fitted, descend, fit_under
+from itl_jax.solvers.robust.judge import advantage
+from itl_jax.solvers.robust.trust import Shape
+from itl_jax.solvers.robust.widths import (
+    Candidate,
+    efficient_width,
+    held_width,
+    last_width,
+    narrow_width,
+    rounding_level,
+    wide_width,
+)
+
+
+class Start(enum.IntEnum):
+    """The fit whose errors give a stage its weights."""
+
+    NO_ATOMS = 0  # The errors are the signal itself.
+    NO_ERRORS = 1  # All weights are 1.
+    CONVEX = 2
+    PREVIOUS = 3
+    BEST = 4
+
+
+class Width(enum.IntEnum):
+    """A rule of `widths.py`."""
+
+    NARROW = 0
+    WIDE = 1
+    EFFICIENT = 2
+    HELD = 3
+
+
+class Stage(NamedTuple):
+    """A weighted pursuit of a `share` of the atoms, and then `refits` on its support.
+
+    The rule `before` gives the width for the errors of the start, and `after` for the new ones.
+    If `refined`, the support is first grown and pruned. A `last` stage keeps the atoms of its
+    start and at least its width, and stops at `tol`. The fit becomes the best so far if the judge
+    gives it an advantage above the `hurdle`.
+    """
+
+    start: Any
+    before: Any
+    after: Any
+    share: Any = 1.0
+    refits: Any = 0
+    refined: Any = False
+    last: Any = False
+    hurdle: Any = math.inf
+
+
+STAGES = (
+    # The narrow fit. A short pursuit cannot fit the outliers, so it finds them.
+    Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.2, refits=2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.6, refits=2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, refits=2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, refits=2, hurdle=-math.inf),
+    # The convex fit.
+    Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, refined=True, hurdle=0.0),
+    # The efficient fit. Its rival flatters itself, by choosing the entries that it is judged on.
+    Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, refits=2, hurdle=-0.1),
+    # Least squares, and the wide fit.
+    Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, hurdle=0.0),
+    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
+    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
+    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, hurdle=0.0),
+    # The winner, refined.
+    Stage(Start.BEST, Width.HELD, Width.HELD, refined=True, last=True),
+)
+# Weights from a fit with spare atoms flatter those, so `tol="auto"` counts again without them.
+_RECOUNT = Stage(Start.PREVIOUS, Width.EFFICIENT, Width.HELD, last=True)
+# The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
+# value stands in for the last atom's gain.
+_CONVEX_SLACK = 0.2
+
+
+class _State(NamedTuple):
+    previous: Candidate
+    best: Candidate
+    fitted: Fitted
+
+
+def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fitted, Array]:
+    """The last stage's fit, and the kernel width for its errors."""
+    ones, unused = jnp.ones_like(row.signal.real), jnp.full(sparsity, -1, jnp.int32)
+    widest = ones[0] * (jnp.finfo(ones.dtype).max / 4)
+
+    def start_from(fitted: Array, gain: Array) -> Candidate:
+        error, rounding = row.signal - fitted, rounding_level(row, fitted)
+        return Candidate(unused, error, ones, 0 * ones, gain, widest, rounding)
+
+    code, entries = convex_fit(atoms, row)
+    convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0][-1])
+    no_atoms = start_from(0 * row.signal, 0 * ones[0])
+    no_errors = start_from(row.signal, 0 * ones[0])._replace(error=0 * row.signal)
+
+    def with_width(rule: Array, fit: Candidate, start: Candidate) -> Candidate:
+        rules = [partial(one, row) for one in (narrow_width, wide_width, efficient_width)]
+        rules.append(partial(held_width, shape, row, start))
+        return fit._replace(width=switch(rule, rules, fit))
+
+    def one_stage(state: _State, stage: Stage) -> _State:
+        starts = (no_atoms, no_errors, convex, state.previous, state.best)
+        source = jax.tree.map(lambda *fields: lax.select_n(stage.start, *fields), *starts)
+        start = with_width(stage.before, source, source)
+        kept = source._replace(width=jnp.maximum(start.width, source.width))
+        start = choose(stage.last, kept, start._replace(support=unused))
+        fitted, fit = fit_under(shape, atoms, row, start, stage.share, stage.refined, stage.last)
+
+        def refit(state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
+            count, fit = state
+            moved = descend(shape, row, fitted.span.basis, fit)
+            return count + 1, with_width(stage.after, choose(count > 0, moved, fit), start)
+
+        first, most = (jnp.int32(0), fit), 1 + max(one.refits for one in STAGES)
+        _, fit = repeat_up_to(most, lambda state: state[0] <= stage.refits, refit, first, ones)
+        wins = (advantage(shape, row, fit, state.best) > stage.hurdle) | (stage.hurdle == -math.inf)
+        return _State(fit, choose(wins, fit, state.best), fitted)
+
+    planned = [*STAGES, *[_RECOUNT] * row.options.auto_tol]
+    counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in planned]
+    dtypes = [*[jnp.int32] * 5, bool, bool, ones.dtype]
+    table = Stage(*map(jnp.array, zip(*counted, strict=True), dtypes))
+    nothing = Fitted(ones[0], nothing_found(row, sparsity), empty_span(row.signal, sparsity))
+    end = scan(one_stage, _State(no_atoms, no_atoms, nothing), table, row.signal)
+    return end.fitted, last_width(shape, row, end.previous)
