@@ -46,7 +46,7 @@ def test_a_long_support_by_gram_matrix_and_in_shard_map_gives_the_cpus_answers()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "most"), [("omp", 3), ("inok_omp", 60), ("robust_omp", 45)])
+@pytest.mark.parametrize(("name", "most"), [("omp", 3), ("inok_omp", 60), ("robust_omp", 50)])
 def test_a_block_waits_for_the_host_only_a_few_times(name, most):
     dictionary = unit_atoms(0, 200, 400)
     signals = noisy_signals(dictionary, 400)

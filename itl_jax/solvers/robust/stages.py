@@ -79,7 +79,7 @@ STAGES = (
     # The efficient fit. Its rival flatters itself, by choosing the entries that it is judged on.
     Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, refits=2, hurdle=-0.1),
     # Least squares, and the wide fit.
-    Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, hurdle=0.0),
+    Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, refined=True, hurdle=0.0),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, hurdle=0.0),
