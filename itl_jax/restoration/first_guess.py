@@ -15,7 +15,7 @@ _SIDES = {1: (9, 33), 2: (3, 5)}
 _SUSPECT, _SLIGHT = 4.5, 0.01
 _FRAME, _ATOMS, _FRAMES_A_CALL = 256, 32, 32
 # A clean sample between two clicks can have a weight of a hundredth.
-_LEAST_WEIGHT = 1e-3
+_LEAST_WEIGHT = 3e-3
 # Random damage cannot be predicted to within this share of its height.
 _PREDICTED = 0.25
 # Fill values at regular intervals can, so this holds only up to so many times the range.

@@ -59,6 +59,7 @@ def test_an_experiment_remains(release, item):
     assert 'if __name__ == "__main__":' in path.read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parent.glob("*/program.py")), ids=lambda path: path.parent.name
 )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import matmul, real_size, safe_divide
+from itl_jax._arithmetic import matmul, real_size, safe_divide, safe_sqrt
 from itl_jax.pursuit.row import Row
 
 Shape = tuple[int, ...] | None
@@ -24,7 +24,8 @@ FAR = 1e8
 def root_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Array, " m"]:
     """√w for the Geman-McClure weight w = 1/(1 + (e/σ)²)².
 
-    With a `shape`, the root is multiplied by the mean weight of the entry's neighbours.
+    With a `shape`, w is multiplied by the mean weight of the entry's neighbours: once in a series,
+    and twice in a picture, where they are many more.
     """
     square = square_ratio(error, width)
     root = row.observed(jnp.where(square < FAR**2 / 2, 1 / (1 + square), 0))
@@ -33,7 +34,7 @@ def root_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Arra
     nearby = _blur(shape, root**2)
     if row.mask is not None:
         nearby /= jnp.where(row.mask, _blur(shape, row.mask.astype(nearby.dtype)), 1)
-    return root * nearby
+    return root * (nearby if sum(side > 1 for side in shape) > 1 else safe_sqrt(nearby))
 
 
 def relative_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Array, " m"]:
