@@ -86,8 +86,14 @@ STAGES = (
     # The winner, refined.
     Stage(Start.BEST, Width.HELD, Width.HELD, refined=True, last=True),
 )
-# Weights from a fit with spare atoms flatter those, so `tol="auto"` counts again without them.
-_RECOUNT = Stage(Start.PREVIOUS, Width.EFFICIENT, Width.HELD, last=True)
+# `tol="auto"` comes with atoms to spare. Least squares would spend them on outliers, so it does not
+# compete. And they are flattered by weights from their own fit, so the count is taken again.
+_AUTO_STAGES = (
+    *STAGES[:6],
+    Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE),
+    *STAGES[7:],
+    Stage(Start.PREVIOUS, Width.EFFICIENT, Width.HELD, last=True),
+)
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
 # value stands in for the last atom's gain.
 _CONVEX_SLACK = 0.2
@@ -136,7 +142,7 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         wins = (advantage(shape, row, fit, state.best) > stage.hurdle) | (stage.hurdle == -math.inf)
         return _State(fit, choose(wins, fit, state.best), fitted)
 
-    planned = [*STAGES, *[_RECOUNT] * row.options.auto_tol]
+    planned = _AUTO_STAGES if row.options.auto_tol else STAGES
     counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in planned]
     dtypes = [*[jnp.int32] * 5, bool, bool, ones.dtype]
     table = Stage(*map(jnp.array, zip(*counted, strict=True), dtypes))
