@@ -71,7 +71,8 @@ def _moving_as(value: Array, copy: Array) -> Array:
     return value
 
 
-_moving_as.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+# The rule calls the function itself, or second derivatives would see a constant.
+_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
 
 
 def on_block(function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, most: int) -> PyTree:
