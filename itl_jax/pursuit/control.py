@@ -5,7 +5,7 @@ All that differs between a CPU and an accelerator is a field of `Device`.
 
 import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -175,7 +175,7 @@ def repeat_selecting(
     return repeat(lambda both: keep_going(both[0]), step_or_stay, start, like, usual_steps)[0]
 
 
-def switch(index: Array, branches: list[Callable[[Any], Array]], operand: Any) -> Array:
+def switch(index: Array, branches: Sequence[Callable[[Any], Array]], operand: Any) -> Array:
     """`lax.switch` for branches that cost an accelerator less than a test would."""
     if device().waits_for_tests:
         return jnp.stack([branch(operand) for branch in branches])[index]
