@@ -14,25 +14,27 @@ from experiments.harness.outliers import oracle_error, synthetic
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line, grid
 from itl_jax.solvers.robust import convex, judge, stages, widths
-from itl_jax.solvers.robust.stages import STAGES
+from itl_jax.solvers.robust.stages import STAGES, Stage
 
 
-def only(kept: list[stages.Stage]) -> tuple[Any, dict[str, Any]]:
+def only(kept: list[Stage]) -> tuple[Any, dict[str, Any]]:
     """The method with these stages. The first fit that is judged has no rival."""
     first = next(stage for stage in kept if stage.hurdle < np.inf)
     return stages, {"STAGES": [s._replace(hurdle=-np.inf) if s is first else s for s in kept]}
 
 
-NARROW, CONVEX, EFFICIENT, WIDE, LAST = (
-    list(STAGES[start:stop]) for start, stop in ((0, 4), (4, 5), (5, 6), (6, 10), (10, 11))
-)
+def without(fit: tuple[Stage, ...]) -> tuple[Any, dict[str, Any]]:
+    """The method without the stages of one fit."""
+    return only([stage for stage in STAGES if not any(stage is one for one in fit)])
+
+
 # The module that each variant changes, and the names that it replaces there.
 VARIANTS = {
     "the whole method": (stages, {}),
-    "no narrow fit": only(CONVEX + EFFICIENT + WIDE + LAST),
-    "no convex fit": only(NARROW + EFFICIENT + WIDE + LAST),
-    "no efficient fit": only(NARROW + CONVEX + WIDE + LAST),
-    "no wide fit": only(NARROW + CONVEX + EFFICIENT + LAST),
+    "no narrow fit": without(stages.NARROW_FIT),
+    "no convex fit": without(stages.CONVEX_FIT),
+    "no efficient fit": without(stages.EFFICIENT_FIT),
+    "no wide fit": without(stages.WIDE_FIT),
     "no refining": only([stage._replace(refined=False) for stage in STAGES]),
     "no short pursuits": only([stage._replace(share=1) for stage in STAGES]),
     "no refits": only([stage._replace(refits=0) for stage in STAGES]),

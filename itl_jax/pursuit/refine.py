@@ -92,6 +92,7 @@ def _eliminate(row: Row, support: Array, span: Span) -> tuple[Array, Array, Arra
         state = (factor - jnp.outer(lost, removed), left & (slots != slot))
         return state, (slot, matmul(span.coordinates, lost), removed)
 
+    # All slots are left. Made from `support`, the flags vary as it does inside `shard_map`.
     start = (span.inverse_factor, support > -2)
     return lax.scan(remove_cheapest, start, length=len(support), reverse=True)[1]
 

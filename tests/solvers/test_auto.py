@@ -53,3 +53,14 @@ def test_robust_omp_finds_the_count_among_outliers():
     signals, _ = itl.datasets.add_outliers(keys[2], signals, 20, 100.0)
     counts = itl.robust_omp(problem.dictionary, signals, 40, tol="auto").n_selected
     assert np.mean(counts == 10) >= 0.9
+
+
+@pytest.mark.parametrize("share", [0.1, 0.25])
+def test_spare_atoms_of_a_large_dictionary_are_not_spent_on_outliers(share):
+    rng = np.random.default_rng(3)
+    dictionary, codes = np.float32(rng.normal(size=(100, 1000))), np.zeros((30, 1000))
+    codes[:, :5] = [3, -3, 2.5, 2, -2]
+    codes = rng.permuted(codes, axis=1)
+    errors = rng.normal(0, 0.5, (30, 100)) + 40 * (rng.random((30, 100)) < share)
+    solution = itl.robust_omp(dictionary, np.float32(codes @ dictionary.T + errors), 20, tol="auto")
+    assert np.mean(np.all((solution.coef != 0) == (codes != 0), axis=1)) >= 0.9

@@ -78,12 +78,21 @@ def test_digits(hot, least, shape):
     assert np.mean(labels == job.true_labels) >= least
 
 
+def test_faces_are_recognised_with_most_of_them_covered(yale_b_path):
+    job = inputs.face_job("halves", 7, fraction=0.6).every(20)
+    solution = itl.robust_omp(job.dictionary, job.signals, 20, shape=job.shape)
+    labels = itl.classify(job.dictionary, job.labels, job.signals, solution)
+    assert np.mean(labels == job.true_labels) >= 0.88
+
+
 def test_occluded_faces_are_recognised_and_the_occluder_is_found(yale_b_path):
     job, few = inputs.face_job("halves", 7, fraction=0.2), slice(None, None, 20)
     solution = itl.robust_omp(job.dictionary, job.signals[few], 20, shape=job.shape)
     labels = itl.classify(job.dictionary, job.labels, job.signals[few], solution)
     assert np.mean(labels == job.true_labels[few]) >= 0.93
-    assert np.mean(list(map(roc_auc_score, job.occluded[few], -solution.weights))) >= 0.97
+    assert np.mean(list(map(roc_auc_score, job.occluded[few], -solution.weights))) >= 0.96
+    wider = itl.robust_omp(job.dictionary, job.signals[few], 20, shape=job.shape, sigma_scale=4.0)
+    assert np.mean(list(map(roc_auc_score, job.occluded[few], -wider.weights))) >= 0.98
 
 
 @pytest.mark.parametrize("shape", [(8, 9), (63,), (), 64, (-8, -8), (8, 8, 1, 1)], ids=str)

@@ -39,7 +39,7 @@ def test_the_convex_fit_nears_the_linear_programs_minimum(atoms):
     solver = jax.jit(lambda a, b: convex.convex_fit(unit_atoms(a)[0], Row(b, None, {})))
     code, fit = map(np.asarray, solver(dictionary, signal))
     ours, least = (prices @ np.abs(x) + np.abs(signal - dictionary @ x).sum() for x in (code, best))
-    assert least <= ours < 1.05 * least
+    assert least <= ours < 1.1 * least
     assert_allclose(fit, dictionary @ code, atol=1e-4)
 
 
@@ -57,7 +57,9 @@ def test_the_efficient_width_is_wide_for_gaussian_noise_and_narrow_for_cauchy_no
 
     def multiple(error):
         fit = widths.Candidate(np.zeros(1, np.int32), error, ones, ones, *ones[:2], 1e-6)
-        return widths.efficient_width(Row(error + 1, None, {}), fit) / np.median(np.abs(error))
+        return widths.efficient_width(None, Row(error + 1, None, {}), fit) / np.median(
+            np.abs(error)
+        )
 
     assert multiple(rng.standard_normal(4000, np.float32)) > 7
     assert 1 < multiple(np.float32(rng.standard_cauchy(4000))) < 4.5

@@ -16,7 +16,7 @@ from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import correlations_with, inverse_norms
 from itl_jax.solvers.robust.widths import nonzero, smooth_quantile
 
-STEPS, _POWER_STEPS = 50, 8
+STEPS, _POWER_STEPS = 30, 8
 # An atom costs a third of what its entries would as outliers, so it is taken if two thirds of them
 # agree. A long atom costs little more than one outlier, or many of them would stand in for one.
 _PRICE, _HIGHEST_PRICE = 1 / 3, 1.2

@@ -1,6 +1,5 @@
 """One fit under fixed weights, and a step down the robust loss on its support."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.weighted import with_weights
+from itl_jax.solvers.robust.judge import chance_gain
 from itl_jax.solvers.robust.trust import FAR, Shape, relative_slope, root_trust, square_ratio
 from itl_jax.solvers.robust.widths import Candidate, rounding_level
 
@@ -43,12 +43,11 @@ def fit_under(
     start: Candidate,
     limit: Array,
     refined: Array,
-    last: Array,
+    stops: Array,
 ) -> tuple[Fitted, Candidate]:
     """Orthogonal least squares from the support of `start`, under the weights of its errors.
 
     Those are left-one-out, or an outlier that an atom was spent on would look good.
-    Only the `last` fit stops at `tol`: the others must see what a full support leaves.
     """
     roots = root_trust(shape, row, start.error / start.freedom, start.width)
     unit = jnp.max(jnp.abs(roots * row.signal))
@@ -58,11 +57,10 @@ def fit_under(
     share = unit / (safe_norm(roots * start.error) + start.rounding)
     weighted = with_weights(scaled, roots)._replace(share=jnp.minimum(share, FAR))
 
-    # Among N atoms, the best explains about this share of pure noise.
-    chance = 1 - jnp.exp(-2 * math.log(atoms.n_atoms) / (0 * unit + row.n_observed()))
+    chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_atoms, 0 * unit + row.n_observed()))
     support = refined_support(atoms, weighted, start.support, chance, _LEAST_FALL, refined)
     selector = ols_from(atoms, weighted, support)
-    found, span = pursue(atoms, weighted, len(support), selector, limit=limit, stops=last)
+    found, span = pursue(atoms, weighted, len(support), selector, limit=limit, stops=stops)
 
     chosen = gather(atoms, row, found.support)
     basis = matmul(span.inverse_factor, chosen)

@@ -2,38 +2,47 @@
 
 Each fit's weights are a claim about which entries are good, so both fits are scored under both
 claims, by the logarithm of the weighted error. What the atoms can explain is not an outlier, so the
-claim that trusts more counts more.
+claim that trusts more counts more. An atom that only one fit has must gain more than chance would.
 """
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import math
 
-from itl_jax._arithmetic import as_shares, safe_norm
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from itl_jax._arithmetic import as_shares, count_of, safe_norm
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.trust import Shape, relative_trust
 from itl_jax.solvers.robust.widths import Candidate, nonzero
 
 # The wider claim counts this many times as much, and more for each atom per entry: the fewer
 # entries an atom has, the better a narrow fit can follow those that it chose.
-_WIDER_CLAIM, _PER_ATOM = 1.3, 6.0
+_WIDER_CLAIM, _PER_ATOM = 1.3, 8.0
 # Errors below this share of the claimant's own, on entries that are not 0, are all alike. Without
 # that, a fit of nothing would be perfect on a signal that is mostly 0.
 _RESOLUTION = 0.5
 
 
-def advantage(shape: Shape, row: Row, fit: Candidate, rival: Candidate) -> Float[Array, ""]:
+def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candidate) -> Array:
     """Positive if `fit` is the better one."""
     rounding = jnp.maximum(fit.rounding, rival.rounding)
+    extra_atoms = (count_of(fit.support) - count_of(rival.support)).astype(rounding.dtype)
 
     def under_claim_of(claimant: Candidate) -> tuple[Array, Array]:
         weights = relative_trust(shape, row, claimant.error, claimant.width)
         floor = rounding + _RESOLUTION * _mean_error(weights * nonzero(row), claimant)
         ours, theirs = (jnp.hypot(_mean_error(weights, one), floor) for one in (fit, rival))
-        return jnp.log(theirs) - jnp.log(ours), jnp.sum(weights)
+        chance = extra_atoms * chance_gain(n_atoms, jnp.sum(weights))
+        return jnp.log(theirs) - jnp.log(ours) - chance, jnp.sum(weights)
 
     (own, n_own), (other, n_other) = under_claim_of(fit), under_claim_of(rival)
     rate = _WIDER_CLAIM + _PER_ATOM * len(fit.support) / row.n_observed()
     return jnp.where(n_own > n_other, rate * own + other, own + rate * other)
+
+
+def chance_gain(n_atoms: int, n_entries: Array) -> Array:
+    """How far the best of `n_atoms` lowers the logarithm of an error that is pure noise."""
+    return math.log(n_atoms) / jnp.maximum(n_entries, 1)
 
 
 def _mean_error(weights: Array, fit: Candidate) -> Array:

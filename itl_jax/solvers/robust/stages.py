@@ -68,32 +68,24 @@ class Stage(NamedTuple):
     hurdle: Any = math.inf
 
 
-STAGES = (
-    # The narrow fit. A short pursuit cannot fit the outliers, so it finds them.
+# A short pursuit cannot fit the outliers, so it finds them.
+NARROW_FIT = (
     Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.2, refits=2),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.6, refits=2),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, refits=2),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, refits=2, hurdle=-math.inf),
-    # The convex fit.
-    Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, refined=True, hurdle=0.0),
-    # The efficient fit. Its rival flatters itself, by choosing the entries that it is judged on.
-    Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, refits=2, hurdle=-0.1),
-    # Least squares, and the wide fit.
+)
+CONVEX_FIT = (Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, refined=True, hurdle=0.0),)
+# Its rival flatters itself, by choosing the entries that it is judged on.
+EFFICIENT_FIT = (Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, refits=2, hurdle=-0.2),)
+WIDE_FIT = (
     Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, refined=True, hurdle=0.0),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, hurdle=0.0),
-    # The winner, refined.
-    Stage(Start.BEST, Width.HELD, Width.HELD, refined=True, last=True),
 )
-# `tol="auto"` comes with atoms to spare. Least squares would spend them on outliers, so it does not
-# compete. And they are flattered by weights from their own fit, so the count is taken again.
-_AUTO_STAGES = (
-    *STAGES[:6],
-    Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE),
-    *STAGES[7:],
-    Stage(Start.PREVIOUS, Width.EFFICIENT, Width.HELD, last=True),
-)
+LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, refined=True, last=True),)
+STAGES = NARROW_FIT + CONVEX_FIT + EFFICIENT_FIT + WIDE_FIT + LAST_FIT
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
 # value stands in for the last atom's gain.
 _CONVEX_SLACK = 0.2
@@ -115,12 +107,12 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         return Candidate(unused, error, ones, 0 * ones, gain, widest, rounding)
 
     code, entries = convex_fit(atoms, row)
-    convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0][-1])
+    convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0].min())
     no_atoms = start_from(0 * row.signal, 0 * ones[0])
     no_errors = start_from(row.signal, 0 * ones[0])._replace(error=0 * row.signal)
 
     def with_width(rule: Array, fit: Candidate, start: Candidate) -> Candidate:
-        rules = [partial(one, row) for one in (narrow_width, wide_width, efficient_width)]
+        rules = [partial(one, shape, row) for one in (narrow_width, wide_width, efficient_width)]
         rules.append(partial(held_width, shape, row, start))
         return fit._replace(width=switch(rule, rules, fit))
 
@@ -130,8 +122,11 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         start = with_width(stage.before, source, source)
         kept = source._replace(width=jnp.maximum(start.width, source.width))
         start = choose(stage.last, kept, start._replace(support=unused))
-        fitted, fit = fit_under(shape, atoms, row, start, stage.share, stage.refined, stage.last)
+        # A numeric `tol` would stop fits that have not yet told signal from outliers.
+        stops = stage.share == sparsity if row.options.auto_tol else stage.last
+        fitted, fit = fit_under(shape, atoms, row, start, stage.share, stage.refined, stops)
 
+        # The first round only sets the width, so that the rules are compiled once.
         def refit(state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
             count, fit = state
             moved = descend(shape, row, fitted.span.basis, fit)
@@ -139,11 +134,11 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
 
         first, most = (jnp.int32(0), fit), 1 + max(one.refits for one in STAGES)
         _, fit = repeat_up_to(most, lambda state: state[0] <= stage.refits, refit, first, ones)
-        wins = (advantage(shape, row, fit, state.best) > stage.hurdle) | (stage.hurdle == -math.inf)
+        wins = advantage(shape, row, atoms.n_atoms, fit, state.best) > stage.hurdle
+        wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 
-    planned = _AUTO_STAGES if row.options.auto_tol else STAGES
-    counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in planned]
+    counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in STAGES]
     dtypes = [*[jnp.int32] * 5, bool, bool, ones.dtype]
     table = Stage(*map(jnp.array, zip(*counted, strict=True), dtypes))
     nothing = Fitted(ones[0], nothing_found(row, sparsity), empty_span(row.signal, sparsity))

@@ -25,7 +25,7 @@ def root_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Arra
     """√w for the Geman-McClure weight w = 1/(1 + (e/σ)²)².
 
     With a `shape`, w is multiplied by the mean weight of the entry's neighbours: once in a series,
-    and twice in a picture, where they are many more.
+    and four times in a picture, where they are many more.
     """
     square = square_ratio(error, width)
     root = row.observed(jnp.where(square < FAR**2 / 2, 1 / (1 + square), 0))
@@ -34,13 +34,18 @@ def root_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Arra
     nearby = _blur(shape, root**2)
     if row.mask is not None:
         nearby /= jnp.where(row.mask, _blur(shape, row.mask.astype(nearby.dtype)), 1)
-    return root * (nearby if sum(side > 1 for side in shape) > 1 else safe_sqrt(nearby))
+    return root * (nearby**2 if is_picture(shape) else safe_sqrt(nearby))
 
 
 def relative_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Array, " m"]:
     """w. With a `shape` it is scaled to a maximum of 1, as every entry has some error nearby."""
     weights = root_trust(shape, row, error, width) ** 2
     return weights if shape is None else weights / jnp.maximum(jnp.max(weights), 1e-6)
+
+
+def is_picture(shape: Shape) -> bool:
+    """Whether entries have neighbours in more than one direction."""
+    return sum(side > 1 for side in shape or ()) > 1
 
 
 def relative_slope(square: Array) -> Array:

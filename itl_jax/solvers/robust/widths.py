@@ -9,17 +9,27 @@ from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import as_shares, matmul, norm, rounding, safe_norm
 from itl_jax.pursuit.row import Row
-from itl_jax.solvers.robust.trust import Shape, relative_slope, root_trust, square_ratio
+from itl_jax.solvers.robust.trust import (
+    Shape,
+    is_picture,
+    relative_slope,
+    root_trust,
+    square_ratio,
+)
 
 # A wide kernel halves the weight of an error that costs as much as an atom gains. It is no
 # narrower than this many median errors, or a signal that is mostly 0 would be given up.
 _ATOMS_WORTH, _WIDE = 2.0, 4.0
 # A narrow kernel spans this many times a low quantile of the errors. That quantile rests on this
 # many entries for each atom, within bounds.
-_NARROW, _ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 3.0, 45, 0.15, 0.45
+_NARROW, _ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 3.0, 25, 0.17, 0.45
+# A picture is trusted by regions, and a small one can be too plain to tell the atoms apart.
+_LEAST_OF_PICTURE = 0.25
 # The efficient width is sought among these multiples of the median error. The slope that favours
 # one is first lowered by this many of its standard errors.
 _MULTIPLES, _CAUTION = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 2.0
+# A picture's errors are alike over some 50 pixels, which makes a standard error 7 times as large.
+_CAUTION_IN_PICTURE = 7 * _CAUTION
 # After an exact fit, the width is this many rounding errors, so that those have no effect.
 _EXACT = 8.0
 
@@ -44,30 +54,32 @@ class Candidate(NamedTuple):
     rounding: Float[Array, ""]
 
 
-def wide_width(row: Row, fit: Candidate) -> Float[Array, ""]:
+def wide_width(_: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     """Rejects only the entries that cost more than an atom gains. It never widens the kernel."""
     median = _error_scale(fit, nonzero(row), 0.5)
     return jnp.minimum(jnp.maximum(_ATOMS_WORTH**0.5 * fit.last_gain, _WIDE * median), fit.width)
 
 
-def narrow_width(row: Row, fit: Candidate) -> Float[Array, ""]:
+def narrow_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     """Trusts only the entries that fit best, but enough of them to tell the atoms apart."""
     share = _ENTRIES_PER_ATOM * len(fit.support) / row.n_observed()
-    share = jnp.clip(jnp.asarray(share, fit.energy.dtype), _LEAST_SHARE, _MOST_SHARE)
+    least = _LEAST_OF_PICTURE if is_picture(shape) else _LEAST_SHARE
+    share = jnp.clip(jnp.asarray(share, fit.energy.dtype), least, _MOST_SHARE)
     return _NARROW * _error_scale(fit, _relevance(row, fit), share)
 
 
-def efficient_width(row: Row, fit: Candidate) -> Float[Array, ""]:
+def efficient_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     """The width with the least estimated variance of the fit, Σψ² / (Σψ′)²."""
     median = _error_scale(fit, _relevance(row, fit), 0.5)
     ratios, multiples = square_ratio(fit.error, median), jnp.asarray(_MULTIPLES, median.dtype)
+    caution = _CAUTION_IN_PICTURE if is_picture(shape) else _CAUTION
 
     def precision(multiple: Array) -> Array:
         square = ratios / multiple**2
-        weights = (1 / (1 + square)) ** 2
+        weights = root_trust(shape, row, fit.error, median * multiple) ** 2
         # Any fit matches an empty background, so that does not speak for a narrow kernel.
         slopes, influences = nonzero(row) * weights * relative_slope(square), weights * ratios**0.5
-        return (jnp.sum(slopes) - _CAUTION * norm(slopes)) / (norm(influences) + rounding(ratios))
+        return (jnp.sum(slopes) - caution * norm(slopes)) / (norm(influences) + rounding(ratios))
 
     return median * multiples[jnp.argmax(jax.vmap(precision)(multiples))]
 
