@@ -3,17 +3,18 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from itl_jax._progress import progress_bar
-from itl_jax.restoration.inputs import check_coder, check_masks, check_signal
+from itl_jax.restoration import inputs
 from itl_jax.restoration.patches import Sides
-from itl_jax.restoration.settings import IMAGE, SERIES, extent
 
+# The side of the pieces that are restored one at a time, and the margin that each is read with.
+_TILES = {1: (1 << 17, 1 << 13), 2: (256, 16)}
 _Box = tuple[slice, ...]
 
 
@@ -39,21 +40,37 @@ def restore(
     dictionary: Float[ArrayLike, "m atoms"] | None = None,
     channel_axis: int | None = None,
     progress: bool | None = None,
+    width: int | None = None,
+    threshold: float | None = None,
+    detect: bool = True,
+    denoise: bool | Literal["auto"] = "auto",
+    clipped: bool | tuple[float, float] = False,
 ) -> Restoration:
     """Finds and repairs the impulses, clicks, bursts and gaps in a picture or a recording.
 
-    A sample of weight 1 comes back as it is, unless there is plain noise on all of them. It runs on
+    A sample of weight 1 comes back as it is, unless the signal is denoised. It runs on
     the host, a tile at a time, so it cannot be traced. The same input gives the same result.
 
     Args:
         signal: a series or an image, of any real dtype. NaN and infinity count as missing.
         mask: true at the observed samples, in the shape of `signal` or of one channel.
-        patch: its sides, or one for both. By default 128 samples or 8 × 8 pixels, or the square
-            that `dictionary` is for.
+        patch: its sides, or one for both. By default 8 × 8 pixels, or the square that `dictionary`
+            is for. A series is filled from patches only if this or `dictionary` is given.
         dictionary: one flattened patch of one channel in each column. By default cosines. For
             other atoms, each tile finds out how many of them a patch should take.
-        channel_axis: the axis of colours or of stereo channels. Each is restored by itself.
+        channel_axis: the axis of colours or of stereo channels. The channels of a series help to
+            fill each other's long gaps.
         progress: whether to show a bar. By default long work does, on a terminal and in a notebook.
+        width: the longest run of bad samples, or the thickest track. Whatever stands out and is no
+            wider is damage, even if it is smooth. By default runs of up to 16 samples and thin
+            tracks are damage if they are abrupt.
+        threshold: how many local deviations make a lone sample bad. By default it is the lower,
+            the more damage is found.
+        detect: whether to look for damage. If not, only what is missing or `clipped` is repaired.
+        denoise: whether to remove white noise from all samples. `"auto"` does if the noise is
+            plain, but small beside the signal.
+        clipped: `True` if the samples at each channel's two extremes lay there or beyond, or else
+            the levels `(low, high)`.
 
     Examples:
         >>> tone = np.sin(np.arange(500) / 5)
@@ -62,39 +79,46 @@ def restore(
         True [1. 0. 1.]
     """
     # This loads SciPy's filters, which `import itl_jax` should not wait for.
-    from itl_jax.restoration.rounds import restore_tile
+    from itl_jax.restoration.request import Request
+    from itl_jax.restoration.tile import Channel, restore_tile
 
-    samples, axis = check_signal(signal, channel_axis)
-    masks = check_masks(samples, mask, samples.shape, axis)
-    samples = np.asarray(samples)
+    samples, axis = inputs.check_signal(signal, channel_axis)
+    masks = inputs.check_masks(samples, mask, samples.shape, axis)
+    inputs.check_switches(detect, denoise)
+    samples, levels = np.asarray(samples), inputs.check_clipped(clipped)
     n_axes = samples.ndim - (axis is not None)
-    settings = SERIES if n_axes == 1 else IMAGE
-    coder = check_coder(settings, n_axes, patch, dictionary)
+    by_patches = n_axes == 2 or patch is not None or dictionary is not None
+    coder = inputs.check_coder(n_axes, patch, dictionary) if by_patches else None
+    width, threshold = inputs.check_width(width, n_axes), inputs.check_threshold(threshold)
+    request = Request(coder, width, threshold, detect, denoise)
     exact_in_float32 = samples.dtype.itemsize <= (2 if samples.dtype.kind in "iu" else 4)
     dtype = np.float32 if exact_in_float32 else np.float64
     result = Restoration(np.empty(samples.shape, dtype), np.empty(samples.shape, np.float32))
 
     arrays = (result.restored, result.weights, samples, *masks)
-    channels = [x[None] if axis is None else np.moveaxis(x, axis, 0) for x in arrays]
-    tiles = list(_tiles(channels[0].shape[1:], coder.patch, settings.tile))
-    with progress_bar(len(channels[0]) * len(tiles), "tiles", progress, delay=2) as bar:
-        for restored, weights, *channel in zip(*channels, strict=True):
-            level, whole_range = _survey(channel, [core for core, _, _ in tiles])
-            for core, padded, inner in tiles:
-                given, known = _read(channel, padded)
-                if known.any():
-                    values, trust = restore_tile(settings, coder, given, known, whole_range)
-                    restored[core] = _in_range(values, given[known], samples.dtype)[inner]
-                    weights[core] = trust[inner]
-                else:
-                    restored[core], weights[core] = level, 0
-                bar.update()
+    restored, weights, *sources = (
+        x[None] if axis is None else np.moveaxis(x, axis, 0) for x in arrays
+    )
+    side, margin = _TILES[n_axes]
+    margins = [max(margin, n) for n in coder.patch] if coder else [margin]
+    tiles = list(_tiles(restored.shape[1:], margins, side))
+    surveys = [_survey([x[i] for x in sources], tiles, levels) for i in range(len(restored))]
+    with progress_bar(len(tiles), "tiles", progress, delay=2) as bar:
+        for core, padded, inner in tiles:
+            channels = []
+            for *channel, survey in zip(*sources, surveys, strict=True):
+                given, observed = _read(channel, padded)
+                channels.append(Channel(given, observed, *survey))
+            for i, (values, trust) in enumerate(restore_tile(request, channels)):
+                # A clipped peak is meant to come back beyond the range of its dtype.
+                kind = np.dtype(float) if clipped is not False else samples.dtype
+                restored[i][core] = _in_range(values[inner], kind)
+                weights[i][core] = trust[inner]
+            bar.update()
     return result
 
 
-def _tiles(
-    shape: tuple[int, ...], margins: tuple[int, ...], side: int
-) -> Iterator[tuple[_Box, ...]]:
+def _tiles(shape: tuple[int, ...], margins: list[int], side: int) -> Iterator[tuple[_Box, ...]]:
     """Each tile's place, its place with a margin, and the first within the second."""
     axes = []
     for length, margin in zip(shape, margins, strict=True):
@@ -115,25 +139,27 @@ def _read(channel: list[np.ndarray], box: _Box) -> tuple[np.ndarray, np.ndarray]
     return given, observed & ~hidden & np.isfinite(given)
 
 
-def _survey(channel: list[np.ndarray], boxes: list[_Box]) -> tuple[float, float]:
-    """The median and the range of a channel, from a bounded sample of it."""
-    picks = []
-    for box in boxes:
-        given, known = _read(channel, box)
-        picks.append(given[known][:: 2 * len(boxes) - 1].copy())
+def _survey(
+    channel: list[np.ndarray], tiles: list[tuple[_Box, ...]], levels: tuple[float, float] | None
+) -> tuple[float, float, tuple[float, float]]:
+    """The median and the range of a channel, from a bounded sample, and its levels of clipping."""
+    picks, low, high = [], np.inf, -np.inf
+    for box, _, _ in tiles:
+        given, observed = _read(channel, box)
+        picks.append(given[observed][:: 2 * len(tiles) - 1].copy())
+        low, high = given.min(initial=low, where=observed), given.max(initial=high, where=observed)
     values = np.concatenate(picks)
     if not len(values):
         raise ValueError(
             "`signal` has a channel with no observed sample. Check that `mask` is true where the "
             "samples are good, and that they are not all NaN."
         )
-    return float(np.median(values)), extent(values)
+    least, median, most = np.quantile(values, [1e-3, 0.5, 1 - 1e-3])
+    return median, most - least, levels or (low, high)
 
 
-def _in_range(values: np.ndarray, known: np.ndarray, dtype: Any) -> np.ndarray:
-    """A picture stays within its own greys. A series may peak in a gap, within its dtype."""
-    if values.ndim == 2 or dtype.kind == "b":
-        return np.clip(values, known.min(), known.max())
+def _in_range(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """A series may peak in a gap, but only within its dtype."""
     if dtype.kind in "iu":
         return np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return values
+    return np.clip(values, 0, 1) if dtype.kind == "b" else values

@@ -1,6 +1,7 @@
 """The checks of `restore`'s arguments. None of them copies the signal."""
 
 import math
+import numbers
 import operator
 import os
 import warnings
@@ -10,13 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from itl_jax._arguments import check_count
 from itl_jax._conversion import as_mask, as_real, on_host
 from itl_jax.restoration.patches import check_sides, cosines
 from itl_jax.restoration.prediction import Coder, make_coder
-from itl_jax.restoration.settings import Settings
 
 # A matrix with so few rows or columns, and so many of the other, is hardly an image.
 _FEW, _MANY = 4, 256
+# Up to this many, it may be either.
+_TABLE_COLUMNS = 16
+# The default side of a patch, and the atoms in its fit as a share of its samples.
+_PATCHES = {1: (128, 1 / 4), 2: (8, 3 / 16)}
+_WIDEST = {1: 512, 2: 16}
 _USUAL_PATCH_SAMPLES, _MOST_PATCH_SAMPLES, _MOST_ATOMS = 64, 4096, 64
 
 
@@ -49,7 +55,63 @@ def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None
             "`signal` must be one series or one image, plus any channels along `channel_axis`, "
             f"but its shape is {shape}, with `channel_axis={channel_axis}`."
         )
+    if len(shape) == 2:
+        _warn_if_misread(shape, channel_axis)
     return samples, channel_axis
+
+
+def _warn_if_misread(shape: tuple[int, ...], axis: int | None) -> None:
+    if axis is None and min(shape) <= _TABLE_COLUMNS and max(shape) > _MANY:
+        reading = f"a picture. For a table of channels, pass `channel_axis={np.argmin(shape)}`"
+    elif axis is not None and shape[axis] > max(_TABLE_COLUMNS, shape[1 - axis] / _FEW):
+        reading = f"{shape[axis]} series. For a grey picture, leave out `channel_axis`"
+    else:
+        return
+    warnings.warn(f"`signal` of shape {shape} is read as {reading}.", stacklevel=4)
+
+
+def check_switches(detect: Any, denoise: Any) -> None:
+    """A word or a number would count as true."""
+    if not isinstance(detect, bool | np.bool_):
+        raise TypeError(f"`detect` must be True or False, but it is {detect!r}.")
+    if not isinstance(denoise, bool | np.bool_) and not (
+        isinstance(denoise, str) and denoise == "auto"
+    ):
+        raise TypeError(f'`denoise` must be True, False or "auto", but it is {denoise!r}.')
+
+
+def check_width(width: Any, n_axes: int) -> int | None:
+    """The work grows with its square."""
+    if width is not None and check_count("width", width) > _WIDEST[n_axes]:
+        raise ValueError(
+            f"`width` must be at most {_WIDEST[n_axes]} samples, but it is {width}. Mark wider "
+            "damage with `mask`."
+        )
+    return width and operator.index(width)
+
+
+def check_threshold(threshold: Any) -> float | None:
+    """A number of deviations."""
+    if threshold is None:
+        return None
+    if not isinstance(threshold, numbers.Real) or not 1 < float(threshold) < 1e6:
+        raise ValueError(
+            f"`threshold` counts deviations and must be above 1, but it is {threshold!r}."
+        )
+    return float(threshold)
+
+
+def check_clipped(clipped: Any) -> tuple[float, float] | None:
+    """The levels of clipping, or `None` if they are each channel's extremes."""
+    if isinstance(clipped, bool | np.bool_):
+        return None if clipped else (-math.inf, math.inf)
+    levels = np.asarray(clipped)
+    if levels.shape != (2,) or levels.dtype.kind not in "iuf" or not levels[0] < levels[1]:
+        raise ValueError(
+            "`clipped` must be True, False or the levels (low, high), of which one may be "
+            f"infinite, but it is {clipped!r}."
+        )
+    return float(levels[0]), float(levels[1])
 
 
 def check_masks(
@@ -70,7 +132,7 @@ def check_masks(
     return mask, hidden
 
 
-def check_coder(settings: Settings, n_axes: int, patch: Any, dictionary: Any) -> Coder:
+def check_coder(n_axes: int, patch: Any, dictionary: Any) -> Coder:
     """Without `patch`, a dictionary is for square patches."""
     if dictionary is not None:
         dictionary = jax.device_get(as_real("dictionary", dictionary)).astype(float)
@@ -82,7 +144,7 @@ def check_coder(settings: Settings, n_axes: int, patch: Any, dictionary: Any) ->
     if patch is None and dictionary is not None:
         patch = len(dictionary) if n_axes == 1 else _square_side(dictionary)
     elif patch is None:
-        patch = settings.patch
+        patch = _PATCHES[n_axes][0]
     sides = check_sides("patch", patch, n_axes)
     m = math.prod(sides)
     if dictionary is not None and len(dictionary) != m:
@@ -95,7 +157,7 @@ def check_coder(settings: Settings, n_axes: int, patch: Any, dictionary: Any) ->
         raise ValueError(
             f"`patch` must hold 4 to {_MOST_PATCH_SAMPLES} samples, but it is {sides}."
         )
-    sparsity = min(math.ceil(settings.atom_share * m), _MOST_ATOMS)
+    sparsity = min(math.ceil(_PATCHES[n_axes][1] * m), _MOST_ATOMS)
     if dictionary is None:
         return make_coder(cosines(sides, 2), sides, sparsity, settled=True)
     return make_coder(dictionary, sides, sparsity, settled=_are_the_cosines(dictionary, sides))

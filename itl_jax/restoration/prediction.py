@@ -13,9 +13,10 @@ from itl_jax._arithmetic import as_shares, matmul
 from itl_jax._sharding import on_whole_arrays
 from itl_jax.pursuit.batching import block_rows, map_blocks, row_bytes
 from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
+from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import on_residual
-from itl_jax.pursuit.weighted import weighted_pursuit
+from itl_jax.pursuit.weighted import with_weights
 from itl_jax.restoration.patches import Cover, in_blocks
 
 # A patch hides one sample in so many, in a pattern that never hides two neighbours.
@@ -26,6 +27,8 @@ _TAPER = 1.5
 _FAVOUR = 0.15
 # A fit with atoms to spare would pass through a sample of any weight above 0.
 _LEAST_WEIGHT = 1e-3
+# This many patches hold a sample along each axis.
+_OVERLAP, _FEW = 4, 0.05
 _CALL_SAMPLES = 1 << 16
 _TINY = 1e-12
 
@@ -63,14 +66,14 @@ def _shorter(coder: Coder) -> Coder:
     return coder._replace(sparsity=max(2 * coder.sparsity // 3, 1))
 
 
-def settle(coder: Coder, cover: Cover, estimate: np.ndarray, weights: np.ndarray) -> Coder:
+def settle(coder: Coder, estimate: np.ndarray, weights: np.ndarray) -> Coder:
     """Lowers the sparsity for as long as hidden samples are predicted better.
 
     Atoms that were learned from the signal need far fewer than cosines, and more would overfit.
     """
     if coder.settled:
         return coder
-    best, least = coder, np.inf
+    best, least, cover = coder, np.inf, Cover(estimate.shape, coder.patch, _OVERLAP, 0)
     while best.sparsity > 1:
         unseen = predict(coder, cover, estimate, weights, hide=np.random.default_rng(0))
         error = np.sum(weights * np.abs(estimate - unseen))
@@ -80,6 +83,15 @@ def settle(coder: Coder, cover: Cover, estimate: np.ndarray, weights: np.ndarray
     return best._replace(settled=True)
 
 
+def fill_from_patches(
+    coder: Coder, estimate: np.ndarray, weights: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """`predict` at the `wanted` samples. The fewer they are, the more patches each can afford."""
+    overlap = _OVERLAP * (2 if np.mean(wanted) < _FEW else 1)
+    cover = Cover(estimate.shape, coder.patch, overlap, 1)
+    return predict(settle(coder, estimate, weights), cover, estimate, weights, wanted=wanted)
+
+
 def predict(
     coder: Coder,
     cover: Cover,
@@ -87,28 +99,30 @@ def predict(
     weights: np.ndarray,
     *,
     hide: np.random.Generator | None = None,
-    noise: float = 0.0,
+    wanted: np.ndarray | None = None,
 ) -> np.ndarray:
     """The mean of the patches' fits to `estimate`, whose samples count by their `weights`.
 
-    With `hide`, each sample is predicted only by patches that did not see it. With `noise`, a fit
-    takes only the atoms whose coefficients are above that level.
+    With `hide`, each sample is predicted only by patches that did not see it. Patches without a
+    `wanted` sample are left out.
     """
     rows, seen = cover.cut(estimate), cover.cut(weights * (weights > _LEAST_WEIGHT))
-    window = _window(coder.patch) if noise == 0 else np.float32(1)
+    window = _window(coder.patch)
     votes = np.broadcast_to(window, rows.shape)
     if hide is not None:
         hidden = _patterns(coder.patch)[hide.integers(_HIDE_EVERY, size=len(rows))]
         votes, seen = votes * (hidden | (seen == 0)), seen * ~hidden
     seen = seen * window
-    shared = jax.device_put((coder.atoms, _energies(coder, rows), np.float32(noise)))
-    fit = functools.partial(_fit_block, coder.sparsity, *shared)
-    fits, misfits, counts = in_blocks(fit, max(_CALL_SAMPLES // rows.shape[1], 1), rows, seen)
-    if noise > 0:
-        merits = 1 / (1 + counts)
-    else:
-        merits = seen.mean(axis=1) ** 2 / np.sqrt(misfits + 1e-2 * misfits.mean() + _TINY)
-    votes = votes * (merits * seen.any(axis=1)).astype(np.float32)[:, None]
+    used = seen.any(axis=1) & (wanted is None or cover.cut(wanted).any(axis=1))
+    if not used.any():
+        return estimate
+    shared = jax.device_put((coder.atoms, _energies(coder, rows)))
+    fit, size = functools.partial(_fit_block, coder.sparsity, *shared), _CALL_SAMPLES // len(window)
+    fits, merits = np.zeros_like(rows), np.zeros((len(rows), 1), np.float32)
+    fits[used], misfits = in_blocks(fit, max(size, 1), rows[used], seen[used])
+    usual = 1e-2 * misfits.mean() + _TINY
+    merits[used, 0] = seen.mean(axis=1)[used] ** 2 / np.sqrt(misfits + usual)
+    votes = votes * merits
     # Where no patch has anything to go on, the estimate stands.
     return (cover.add_up(votes * fits) + _TINY * estimate) / (cover.add_up(votes) + _TINY)
 
@@ -134,30 +148,29 @@ def _energies(coder: Coder, rows: np.ndarray) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _fit_block(sparsity: int, *arrays: Array) -> tuple[Array, Array, Array]:
+def _fit_block(sparsity: int, *arrays: Array) -> tuple[Array, Array]:
     return on_whole_arrays(functools.partial(_fit_patches, sparsity), *arrays)
 
 
 def _fit_patches(
-    sparsity: int, unit: Array, energies: Array, noise: Array, rows: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """Weighted OMP. It gives each patch's fit, mean squared error and atom count."""
+    sparsity: int, unit: Array, energies: Array, rows: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Weighted OMP. It gives each patch's fit and its mean squared error."""
     atoms, m = Atoms(unit, jnp.ones_like(energies)), unit.shape[1]
     favour = energies**_FAVOUR
 
-    def one(patch: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def one(patch: tuple[Array, Array]) -> tuple[Array, Array]:
         samples, weights = patch
         level, gain = matmul(as_shares(weights), samples), jnp.sqrt(weights)
         row = Row(samples - level, None, {"tol": jnp.zeros_like(level)})
-        factors = lax.rsqrt(square_norms(atoms, weights) + _LEAST_WEIGHT)
+        factors = lax.rsqrt(square_norms(atoms, weights) + _LEAST_WEIGHT) * favour
 
         def score(residual: Array) -> Array:
-            sizes = jnp.abs(sweep(atoms, gain * residual)) * factors
-            return jnp.where(sizes > noise, sizes * favour, 0)
+            return jnp.abs(sweep(atoms, gain * residual)) * factors
 
-        found, _ = weighted_pursuit(atoms, row, gain, sparsity, lambda *_: on_residual(score))
+        found, _ = pursue(atoms, with_weights(row, gain), sparsity, on_residual(score))
         fit = level + matmul(found.values, gather(atoms, row, found.support))
-        return fit, matmul(as_shares(weights), (samples - fit) ** 2), jnp.sum(found.support >= 0)
+        return fit, matmul(as_shares(weights), (samples - fit) ** 2)
 
     most = block_rows(row_bytes(m, len(unit), sparsity, unit.dtype))
     return map_blocks(jax.vmap(one), (rows, weights), most)

@@ -61,6 +61,7 @@ CLEAN = {
     "texture": inputs.photograph("grass")[:64, :64],
     "saturated": SKY,
     "two-tone": ndimage.median_filter(1.0 * (PHOTO > 0.5), 3),
+    "mosaic": PHOTO * np.tile([[1.3, 1], [1, 0.6]], (32, 32)),
     "heartbeats": everyday.pulses(8),
     "brassy": np.cos(np.outer(np.arange(2000) / 6.1, np.arange(1, 11))).mean(axis=1),
     "clipped": TONE.clip(-0.6, 0.6),
@@ -71,6 +72,15 @@ CLEAN = {
 def test_clean_signals_are_left_alone(kind):
     # A lone highlight, such as the glint in an eye, cannot be told from salt.
     assert np.sort(np.abs(itl.restore(CLEAN[kind]).restored - CLEAN[kind]), None)[-2] < 0.05
+
+
+def test_hot_pixels_go_near_a_bright_star_which_stays():
+    rng, squares = np.random.default_rng(0), np.sum((np.indices((64, 64)) - 31.3) ** 2, axis=0)
+    clean = 1.0 * rng.poisson(200 + 3e4 * np.exp(-squares / 3.5))
+    hot = (rng.random(clean.shape) < 0.01) & (squares > 40)
+    errors = itl.restore(clean + 300 * hot, denoise=False).restored - clean
+    assert np.mean(np.abs(errors[hot]) < 60) > 0.9
+    assert abs(errors[squares < 25].sum()) < 0.01 * clean[squares < 25].sum()
 
 
 def test_a_saturated_sky_is_not_salt():
@@ -161,7 +171,7 @@ def test_impulses_on_a_constant_go(shape):
 
 
 def test_tiles_leave_no_seams_and_holes_stay_in_range(monkeypatch):
-    monkeypatch.setattr(restoration, "IMAGE", restoration.IMAGE._replace(tile=16))
+    monkeypatch.setitem(restoration._TILES, 2, (16, 8))
     assert_allclose(itl.restore(spoilt(WAVES, 1)[0]).restored, WAVES, atol=0.01)
     restored = itl.restore(np.pad(WAVES, ((0, 0), (0, 40)), constant_values=np.nan)).restored
     assert_allclose(restored[:, :29], WAVES, atol=3e-3)
@@ -196,8 +206,8 @@ def test_atoms_learned_from_a_damaged_texture_beat_the_cosines():
     assert psnr(second.restored, clean) > psnr(first.restored, clean) + 0.2
 
 
-def test_a_new_size_compiles_nothing_and_memory_is_flat(monkeypatch):
-    monkeypatch.setattr(restoration, "SERIES", restoration.SERIES._replace(tile=4096))
+def test_memory_is_flat(monkeypatch):
+    monkeypatch.setitem(restoration._TILES, 1, (4096, 256))
 
     def peak(length):
         given = np.zeros(length, np.float32)
@@ -209,8 +219,13 @@ def test_a_new_size_compiles_nothing_and_memory_is_flat(monkeypatch):
         return most - 2 * given.nbytes
 
     peak(1000)
+    assert peak(1 << 18) < 1.3 * peak(1 << 14)
+
+
+def test_a_new_size_compiles_nothing():
+    itl.restore(spoilt(WAVES, 1)[0])
     compiled = prediction._fit_block._cache_size()
-    assert peak(1 << 21) < 1.3 * peak(1 << 13)
+    itl.restore(spoilt(PHOTO[:37], 1)[0])
     assert prediction._fit_block._cache_size() == compiled
 
 

@@ -1,4 +1,4 @@
-"""Samples at the ends of the range: salt, pepper and painted strokes, or else just saturation."""
+"""Pixels at the ends of the range: salt, pepper and painted strokes, or else just saturation."""
 
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def find_stuck(samples: np.ndarray, known: np.ndarray) -> Stuck:
             stuck.end[at_end], stuck.suspect[at_end] = sign, True
             stuck.rate[at_end] = max(rate, share, _COMMON)
         elif rate > 0 or share >= _BACKGROUND or (runs and not between.any()):
-            crowd = _NEIGHBOURS * neighbour_mean(at_end, 25 if samples.ndim == 1 else 5)[at_end]
+            crowd = _NEIGHBOURS * neighbour_mean(at_end, 5)[at_end]
             by_chance = _NEIGHBOURS * rate + _CROWDED * np.sqrt(_NEIGHBOURS * rate * (1 - rate))
             suspect = crowd < min(by_chance, _NEIGHBOURS - 0.5)
             stuck.end[at_end], stuck.suspect[at_end] = sign, suspect

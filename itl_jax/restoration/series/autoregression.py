@@ -1,0 +1,109 @@
+"""The model of a series: a whitening filter turns it, less its level, into small innovations."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, linalg, signal
+
+# Keeps the equations of a signal without any noise solvable.
+JITTER = 1e-10
+
+
+class Model(NamedTuple):
+    """The filter's `taps`, of which the first is 1, and the `deviation` of its innovations."""
+
+    taps: np.ndarray
+    level: float
+    deviation: float
+
+    def innovations(self, samples: np.ndarray) -> np.ndarray:
+        """The error of predicting each sample from those before it."""
+        return convolve(samples - self.level, self.taps)[: len(samples)]
+
+    def precision(self) -> np.ndarray:
+        """The inner products of the filter with its shifts, from 0 on."""
+        return convolve(self.taps, self.taps[::-1])[len(self.taps) - 1 :]
+
+    def forecast_variances(self, steps: int) -> np.ndarray:
+        """Of predictions from 1 to `steps` samples ahead, in squared deviations."""
+        return np.cumsum(signal.lfilter([1], self.taps, np.eye(1, steps)[0]) ** 2)
+
+
+def yule_walker(samples: np.ndarray, most: int, penalty: float, floor: float = 0.0) -> Model:
+    """Under a Hann window, with the best of the orders `most`, `most`/2, and so on.
+
+    A tap costs `penalty` times what BIC asks. White noise is assumed, with at least the share
+    `floor` of the power of the samples' differences.
+    """
+    n, window = len(samples), _hann(len(samples))
+    level = window @ samples / window.sum()
+    length = fft.next_fast_len(n + most + 1, real=True)
+    lags = fft.irfft(np.abs(fft.rfft(window * (samples - level), length)) ** 2, length)
+    lags[0] += JITTER * lags[0] + 2 * floor * (lags[0] - lags[1])
+    least, taps, power = 0.0, np.ones(1), lags[0]
+    for order in [most >> k for k in range(most.bit_length())] * bool(lags[0] > 0):
+        weights = linalg.solve_toeplitz(lags[:order], lags[1 : order + 1], check_finite=False)
+        left = max(lags[0] - weights @ lags[1 : order + 1], JITTER * lags[0])
+        criterion = n * np.log(left / lags[0]) + penalty * order * np.log(n)
+        if criterion < least:
+            least, taps, power = criterion, np.append(1, -weights), left
+    return Model(taps, level, np.sqrt(power / (window @ window)))
+
+
+def burg(samples: np.ndarray, known: np.ndarray, order: int) -> Model:
+    """Burg's method on the `known` stretches. It is slower, but no gap misleads it."""
+    level, start = np.mean(samples[known]), np.var(samples[known])
+    ahead = behind = samples - level
+    taps, counted, power = np.ones(1), 1.0 * known, start
+    for _ in range(order):
+        ahead, behind, counted = ahead[1:], behind[:-1], counted[1:] * counted[:-1]
+        weighted = counted * ahead
+        energy = weighted @ ahead + (counted * behind) @ behind
+        if counted.sum() < 2 * len(taps) or min(power, energy) <= JITTER * start:
+            break
+        reflection = -2 * (weighted @ behind) / energy
+        ahead, behind = ahead + reflection * behind, behind + reflection * ahead
+        taps = np.append(taps, 0) + reflection * np.append(0, taps[::-1])
+        power *= max(1 - reflection**2, 0)
+    return Model(taps, level, np.sqrt(power))
+
+
+def interpolate(model: Model, samples: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """`samples`, with the `lost` ones set so that the innovations are least."""
+    places, precision = np.flatnonzero(lost), model.precision()
+    if not len(places):
+        return samples
+    order, filled = len(precision) - 1, np.where(lost, 0, samples - model.level)
+    slopes = convolve(filled, np.append(precision[:0:-1], precision))[places + order]
+    band = np.max(np.searchsorted(places, places + order, "right") - np.arange(len(places)))
+    padded = np.append(places, np.full(band - 1, places[-1] + order + 1))
+    lags = np.minimum(sliding_window_view(padded, len(places)) - places, order + 1)
+    matrix = np.append(precision, 0)[lags]
+    matrix[0] *= 1 + JITTER / 100
+    factor = linalg.cholesky_banded(matrix, lower=True, check_finite=False)
+    result = samples.copy()
+    result[places] = model.level - linalg.cho_solve_banded((factor, True), slopes)
+    return result
+
+
+def convolve(samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """The full convolution, by the faster way."""
+    return np.convolve(samples, taps) if len(taps) < 300 else signal.fftconvolve(samples, taps)
+
+
+def centred(start: int, stop: int, length: int, n: int) -> slice:
+    """A frame of `length` round these samples, moved inside the `n` that there are."""
+    first = max(min((start + stop - length) // 2, n - length), 0)
+    return slice(first, min(first + length, n))
+
+
+def runs_of(flags: np.ndarray) -> np.ndarray:
+    """The start and the stop of each run of true flags, in rows."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+@functools.lru_cache(8)
+def _hann(n: int) -> np.ndarray:
+    return np.hanning(n + 2)[1:-1]
