@@ -16,7 +16,6 @@ from experiments.harness.damage import best_median, damage_photograph, psnr
 from experiments.harness.reports import markdown, panels
 from experiments.harness.runs import Run, from_command_line, grid
 
-# None of them had a part in choosing the constants.
 PHOTOGRAPHS = ["camera", "chelsea", "coffee", "moon"]
 DAMAGES = [
     "10% random-valued",

@@ -1,7 +1,5 @@
 """Finding white noise in a series or a picture, and removing it by shrinking sliding cosines."""
 
-import itertools
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
@@ -79,4 +77,4 @@ def _shrink(samples: np.ndarray) -> np.ndarray:
 
 
 def _sides(samples: np.ndarray) -> tuple[int, ...]:
-    return tuple(itertools.starmap(min, zip(_SIDES[samples.ndim], samples.shape, strict=True)))
+    return tuple(map(min, _SIDES[samples.ndim], samples.shape))

@@ -5,6 +5,7 @@ So a clean series is held to a stricter test than one that is full of clicks.
 """
 
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
@@ -42,6 +43,8 @@ _ONSET = 5.0
 _SUSPECT, _APART = 3.5, 4
 # The first rate of lone bad samples, and the blur of the logarithms of widths and sizes.
 _FIRST_RATE, _BLUR = 0.01, 0.4
+# Suspects are judged in groups, since each takes memory for the square of the width.
+_MOST_NUMBERS = 1 << 20
 
 
 @dataclasses.dataclass
@@ -130,7 +133,9 @@ def _revise(
     suspects = np.array([pair for pair in found if margin <= pair[0] < len(bad) - margin])
     if not len(suspects):
         return False
-    places = bad_samples(model, costs, estimate, given - estimate, ~good, deviations, suspects)
+    accounts = functools.partial(bad_samples, model, costs, estimate, given - estimate, ~good)
+    groups = np.array_split(suspects, -(-len(suspects) * width**2 // _MOST_NUMBERS))
+    places = np.concatenate([accounts(deviations, group) for group in groups])
     for start, stop in suspects:
         bad[start:stop] = False
     bad[places] = ~missing[places]
