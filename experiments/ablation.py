@@ -35,10 +35,11 @@ VARIANTS = {
     "no convex fit": without(stages.CONVEX_FIT),
     "no efficient fit": without(stages.EFFICIENT_FIT),
     "no wide fit": without(stages.WIDE_FIT),
+    "no widened fit": without(stages.WIDENED_FIT),
     "no refining": only([stage._replace(refined=False) for stage in STAGES]),
     "no short pursuits": only([stage._replace(share=1) for stage in STAGES]),
-    "no refits": only([stage._replace(refits=0) for stage in STAGES]),
-    "one price for all atoms": (convex, {"_PRICE": 1e9, "_HIGHEST_PRICE": 1.0}),
+    "no refits": (stages, {"REFITS": 0}),
+    "one price for all atoms": (convex, {"_PRICE": 1e9}),
     "the median as the narrow scale": (widths, {"_LEAST_SHARE": 0.5, "_MOST_SHARE": 0.5}),
     "both claims count alike": (judge, {"_WIDER_CLAIM": 1.0, "_PER_ATOM": 0.0}),
     "no floor under the judged errors": (judge, {"_RESOLUTION": 0.0}),
@@ -81,9 +82,11 @@ def figures(trials: int, every: int, seed: int, with_faces: bool) -> dict[str, f
         jobs["faces, 40% block"] = (faces, 20, faces.shape)
         jobs["faces, 80% noise"] = (inputs.noisy_face_job(seed, 0.8).every(2 * every), 20, None)
     for name, (job, sparsity, shape) in jobs.items():
-        result[name] = accuracy(
-            job, itl.robust_omp(job.dictionary, job.signals, sparsity, shape=shape)
-        )
+        solution = itl.robust_omp(job.dictionary, job.signals, sparsity, shape=shape)
+        result[name] = accuracy(job, solution)
+        if shape is not None:
+            errors = np.linalg.norm(solution.coef @ job.dictionary.T - job.clean, axis=1)
+            result["their error"] = errors.mean()
     return result
 
 

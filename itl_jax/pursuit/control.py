@@ -106,9 +106,12 @@ def repeat(
     varying = _varying_like(like)
     steps_per_test = -(-usual_steps // -(-usual_steps // _MOST_STEPS_PER_TEST))
 
+    def step_if_due(state: State, _: Array) -> State:
+        return choose(keep_going(state), body(state), state)
+
     def steps(state: State) -> State:
         if device().waits_for_tests and steps_per_test > 1:
-            return repeat_up_to(steps_per_test, keep_going, body, state, like)
+            return scan(step_if_due, state, indices(steps_per_test), like)
         return varying(body(state))
 
     return lax.while_loop(keep_going, steps, varying(state))
@@ -118,19 +121,6 @@ def scan(body: Callable[[State, Any], State], state: State, items: Any, like: Ar
     """`lax.scan` without outputs, for a state as in `repeat`. No device has to test a condition."""
     varying = _varying_like(like)
     return lax.scan(lambda old, item: (varying(body(old, item)), None), varying(state), items)[0]
-
-
-def repeat_up_to(
-    most: int,
-    keep_going: Callable[[State], Array],
-    body: Callable[[State], State],
-    state: State,
-    like: Array,
-) -> State:
-    """`repeat` for a loop of at `most` a few steps, which an accelerator takes without a test."""
-    if not device().waits_for_tests:
-        return repeat(keep_going, body, state, like)
-    return scan(lambda old, _: choose(keep_going(old), body(old), old), state, indices(most), like)
 
 
 def repeat_selecting(
@@ -175,11 +165,16 @@ def repeat_selecting(
     return repeat(lambda both: keep_going(both[0]), step_or_stay, start, like, usual_steps)[0]
 
 
-def switch(index: Array, branches: Sequence[Callable[[Any], Array]], operand: Any) -> Array:
+def switch(index: Array, branches: Sequence[Callable[[Any], State]], operand: Any) -> State:
     """`lax.switch` for branches that cost an accelerator less than a test would."""
     if device().waits_for_tests:
-        return jnp.stack([branch(operand) for branch in branches])[index]
+        return select(index, [branch(operand) for branch in branches])
     return lax.switch(index, branches, operand)
+
+
+def select(index: Array, cases: Sequence[State]) -> State:
+    """`cases[index]` for pytrees."""
+    return jax.tree.map(lambda *fields: lax.select_n(index, *fields), *cases)
 
 
 def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:

@@ -4,6 +4,7 @@ Among similar atoms the first pick is often one that lies between two true ones.
 joined too it is redundant, and backward elimination removes it.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int32
 
 from itl_jax._arithmetic import indices, matmul, norm, squares
-from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.control import any_row, repeat, switch
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.joint import group_sum
 from itl_jax.pursuit.least_squares import Span, exact_level
@@ -26,14 +27,13 @@ def refined_support(
     atoms: Atoms,
     row: Row,
     support: Int32[Array, " sparsity"],
-    to_keep: Any = 0.0,
-    to_go_on: float = 0.0,
-    wanted: Any = True,
+    least_gain: Any = 0.0,
+    rounds: Any = _MOST_ROUNDS,
 ) -> Int32[Array, " sparsity"]:
     """A support that fits no worse, with its most important atom first. It may start empty.
 
-    A round must lower the squared error by the share `to_keep` to count, and by `to_go_on` to be
-    followed by another. Unless `wanted`, which may be traced, no round is run.
+    A round counts if it lowers the squared error by the share `least_gain`, and is then followed by
+    another. The most `rounds` may be traced.
     """
     sparsity = len(support)
     slots = min(2 * sparsity, len(row.signal), atoms.n_atoms)
@@ -49,26 +49,37 @@ def refined_support(
         )
         before, after, rounding = jnp.sqrt(_pooled(row, errors**2))
         # An equal fit is taken too: its order puts any redundant atom last.
-        taken = falling & (after <= (1 - to_keep) ** 0.5 * before + rounding)
+        wanted = (1 - least_gain) ** 0.5 * before
+        taken = falling & (after <= wanted + rounding)
         if row.options.positive:
             taken &= ((grown.support < 0) | (values > 0))[kept].all()
-        falling = taken & (after + rounding < (1 - to_go_on) ** 0.5 * before)
+        else:
+            support = jnp.where(falling, grown.support[:sparsity], support)
+        falling = taken & (after + rounding < wanted)
         return count + 1, jnp.where(taken, grown.support[kept], support), falling
 
-    start = (jnp.int32(0), support, jnp.asarray(wanted))
-    return repeat(lambda s: (s[0] < _MOST_ROUNDS) & any_row(s[2]), one_round, start, row.signal)[1]
+    start = (jnp.int32(0), support, jnp.bool(True))
+    return repeat(lambda s: (s[0] < rounds) & any_row(s[2]), one_round, start, row.signal)[1]
 
 
-def ols_from(atoms: Atoms, row: Row, support: Int32[Array, " k"]) -> Selector:
-    """Takes the atoms of `support` in their order if they help, and then the largest reductions."""
+def ols_from(atoms: Atoms, row: Row, support: Int32[Array, " k"], whole: Any = False) -> Selector:
+    """Takes the atoms of `support` in their order if they help, and then the largest reductions.
+
+    If the support is `whole`, which may be traced, it takes only those and saves the sweeps. A
+    positive code always needs them, since its atoms may leave.
+    """
     selector, ranks = largest_reduction(atoms, row), len(support) - indices(len(support))
     priority = set_scores(0 * atoms.lengths, support, 1 + ranks.astype(atoms.lengths.dtype))
 
-    def score(step: Step, memory: Any) -> tuple[Array, Any]:
+    def search(step: Step, memory: Any) -> tuple[Array, Any]:
         scores, memory = selector.score(step, memory)
         return jnp.where(scores * priority > 0, priority * jnp.max(scores), scores), memory
 
-    return selector._replace(score=score)
+    def score(step: Step, memory: Any) -> tuple[Array, Any]:
+        branches = [partial(search, step), lambda memory: (priority, memory)]
+        return switch(jnp.int32(whole), branches, memory)
+
+    return selector._replace(score=search if whole is False or row.options.positive else score)
 
 
 def _eliminate(row: Row, support: Array, span: Span) -> tuple[Array, Array, Array]:

@@ -90,9 +90,14 @@ def test_occluded_faces_are_recognised_and_the_occluder_is_found(yale_b_path):
     solution = itl.robust_omp(job.dictionary, job.signals[few], 20, shape=job.shape)
     labels = itl.classify(job.dictionary, job.labels, job.signals[few], solution)
     assert np.mean(labels == job.true_labels[few]) >= 0.93
-    assert np.mean(list(map(roc_auc_score, job.occluded[few], -solution.weights))) >= 0.96
-    wider = itl.robust_omp(job.dictionary, job.signals[few], 20, shape=job.shape, sigma_scale=4.0)
-    assert np.mean(list(map(roc_auc_score, job.occluded[few], -wider.weights))) >= 0.975
+    assert np.mean(list(map(roc_auc_score, job.occluded[few], -solution.weights))) >= 0.975
+    # The bright half of a face that is lit from the side must not be given up.
+    rival = itl.omp(job.dictionary, job.signals[few], 20, mask=~job.occluded[few])
+    ours, told = (
+        np.linalg.norm(x.coef @ job.dictionary.T - job.clean[few], axis=1).mean()
+        for x in (solution, rival)
+    )
+    assert ours < 1.5 * told
 
 
 @pytest.mark.parametrize("shape", [(8, 9), (63,), (), 64, (-8, -8), (8, 8, 1, 1)], ids=str)

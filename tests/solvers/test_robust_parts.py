@@ -30,7 +30,9 @@ def test_it_comes_near_a_pursuit_that_is_told_the_bad_entries(atoms, damage):
 
 
 @pytest.mark.parametrize("atoms", ["Haar", "Gabor"])
-def test_the_convex_fit_nears_the_linear_programs_minimum(atoms):
+@pytest.mark.parametrize(("steps", "excess"), [(convex.STEPS, 1.1), (1000, 1.005)])
+def test_the_convex_fit_nears_the_linear_programs_minimum(atoms, steps, excess, monkeypatch):
+    monkeypatch.setattr(convex, "STEPS", steps)
     job = kind_job(atoms, "10% outliers", 1, seed=2)
     dictionary, signal = np.float32(job.dictionary), np.float32(job.signals[0])
     prices = np.minimum(np.abs(dictionary).sum(axis=0) / 3, 1.2)
@@ -39,7 +41,7 @@ def test_the_convex_fit_nears_the_linear_programs_minimum(atoms):
     solver = jax.jit(lambda a, b: convex.convex_fit(unit_atoms(a)[0], Row(b, None, {})))
     code, fit = map(np.asarray, solver(dictionary, signal))
     ours, least = (prices @ np.abs(x) + np.abs(signal - dictionary @ x).sum() for x in (code, best))
-    assert least <= ours < 1.1 * least
+    assert least <= ours < excess * least
     assert_allclose(fit, dictionary @ code, atol=1e-4)
 
 

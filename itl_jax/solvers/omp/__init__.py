@@ -33,7 +33,7 @@ def _method(selection: Selection) -> Method:
 
 def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     support = refined_support(atoms, row, jnp.full(sparsity, -1, jnp.int32))
-    return pursue(atoms, row, sparsity, ols_from(atoms, row, support))[0]
+    return pursue(atoms, row, sparsity, ols_from(atoms, row, support, whole=True))[0]
 
 
 _OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)

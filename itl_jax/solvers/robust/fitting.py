@@ -19,8 +19,6 @@ from itl_jax.solvers.robust.widths import Candidate, rounding_level
 
 # Entries are clipped to this many units, which keeps their squares finite.
 _LARGEST = 1e12
-# Refining goes on only if it has lowered the squared error by this share, as a right atom does.
-_LEAST_FALL = 0.2
 # An entry that a fit passes through has a leverage of 1, and no leave-one-out error.
 _LEAST_FREEDOM = 1e-3
 
@@ -42,10 +40,11 @@ def fit_under(
     row: Row,
     start: Candidate,
     limit: Array,
+    kept: Array,
     refined: Array,
     stops: Array,
 ) -> tuple[Fitted, Candidate]:
-    """Orthogonal least squares from the support of `start`, under the weights of its errors.
+    """Orthogonal least squares under the weights of the errors of `start`.
 
     Those are left-one-out, or an outlier that an atom was spent on would look good.
     """
@@ -57,9 +56,10 @@ def fit_under(
     share = unit / (safe_norm(roots * start.error) + start.rounding)
     weighted = with_weights(scaled, roots)._replace(share=jnp.minimum(share, FAR))
 
+    support = jnp.where(kept, start.support, -1)
     chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_atoms, 0 * unit + row.n_observed()))
-    support = refined_support(atoms, weighted, start.support, chance, _LEAST_FALL, refined)
-    selector = ols_from(atoms, weighted, support)
+    support = refined_support(atoms, weighted, support, chance, jnp.int32(refined))
+    selector = ols_from(atoms, weighted, support, whole=kept | refined)
     found, span = pursue(atoms, weighted, len(support), selector, limit=limit, stops=stops)
 
     chosen = gather(atoms, row, found.support)

@@ -21,6 +21,8 @@ _WIDER_CLAIM, _PER_ATOM = 1.3, 8.0
 # Errors below this share of the claimant's own, on entries that are not 0, are all alike. Without
 # that, a fit of nothing would be perfect on a signal that is mostly 0.
 _RESOLUTION = 0.5
+# Two fits that differ only by rounding must not trade places.
+_TIE = 1e-3
 
 
 def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candidate) -> Array:
@@ -37,7 +39,7 @@ def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candi
 
     (own, n_own), (other, n_other) = under_claim_of(fit), under_claim_of(rival)
     rate = _WIDER_CLAIM + _PER_ATOM * len(fit.support) / row.n_observed()
-    return jnp.where(n_own > n_other, rate * own + other, own + rate * other)
+    return jnp.where(n_own > n_other, rate * own + other, own + rate * other) - _TIE
 
 
 def chance_gain(n_atoms: int, n_entries: Array) -> Array:

@@ -5,12 +5,12 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from itl_jax.pursuit.control import choose, repeat_up_to, scan, switch
+from itl_jax._arithmetic import indices
+from itl_jax.pursuit.control import choose, scan, select, switch
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import empty_span
 from itl_jax.pursuit.method import nothing_found
@@ -50,42 +50,46 @@ class Width(enum.IntEnum):
 
 
 class Stage(NamedTuple):
-    """A weighted pursuit of a `share` of the atoms, and then `refits` on its support.
+    """A weighted pursuit of a `share` of the atoms, and then a few refits on its support.
 
-    The rule `before` gives the width for the errors of the start, and `after` for the new ones.
-    If `refined`, the support is first grown and pruned. A `last` stage keeps the atoms of its
-    start and at least its width, and stops at `tol`. The fit becomes the best so far if the judge
-    gives it an advantage above the `hurdle`.
+    The rule `before` gives the width for the errors of the start, whose own width is first
+    multiplied by `widen`. The rule `after` gives it for the new errors. The support is empty at
+    first, unless that of the start is `kept`. If `refined`, it is grown and pruned. The fit becomes
+    the best so far if the judge gives it an advantage above the `hurdle`.
     """
 
     start: Any
     before: Any
     after: Any
     share: Any = 1.0
-    refits: Any = 0
+    kept: Any = False
     refined: Any = False
-    last: Any = False
+    widen: Any = 1.0
     hurdle: Any = math.inf
 
 
 # A short pursuit cannot fit the outliers, so it finds them.
 NARROW_FIT = (
-    Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.2, refits=2),
-    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.6, refits=2),
-    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, refits=2),
-    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, refits=2, hurdle=-math.inf),
+    Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.6),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, hurdle=-math.inf),
 )
 CONVEX_FIT = (Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, refined=True, hurdle=0.0),)
 # Its rival flatters itself, by choosing the entries that it is judged on.
-EFFICIENT_FIT = (Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, refits=2, hurdle=-0.2),)
+EFFICIENT_FIT = (Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, hurdle=-0.3),)
 WIDE_FIT = (
     Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, refined=True, hurdle=0.0),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
-    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, hurdle=0.0),
 )
-LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, refined=True, last=True),)
-STAGES = NARROW_FIT + CONVEX_FIT + EFFICIENT_FIT + WIDE_FIT + LAST_FIT
+# Large errors can be detail that no atom was chosen for, such as the bright half of a face.
+WIDENED_FIT = (
+    Stage(Start.BEST, Width.WIDE, Width.HELD, kept=True, refined=True, widen=3.0, hurdle=0.0),
+)
+LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, kept=True),)
+STAGES = NARROW_FIT + CONVEX_FIT + EFFICIENT_FIT + WIDE_FIT + WIDENED_FIT + LAST_FIT
+REFITS = 3
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
 # value stands in for the last atom's gain.
 _CONVEX_SLACK = 0.2
@@ -117,29 +121,28 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         return fit._replace(width=switch(rule, rules, fit))
 
     def one_stage(state: _State, stage: Stage) -> _State:
-        starts = (no_atoms, no_errors, convex, state.previous, state.best)
-        source = jax.tree.map(lambda *fields: lax.select_n(stage.start, *fields), *starts)
-        start = with_width(stage.before, source, source)
-        kept = source._replace(width=jnp.maximum(start.width, source.width))
-        start = choose(stage.last, kept, start._replace(support=unused))
+        source = select(stage.start, (no_atoms, no_errors, convex, state.previous, state.best))
+        widened = source._replace(width=jnp.minimum(stage.widen * source.width, widest))
+        start = with_width(stage.before, widened, widened)
         # A numeric `tol` would stop fits that have not yet told signal from outliers.
-        stops = stage.share == sparsity if row.options.auto_tol else stage.last
-        fitted, fit = fit_under(shape, atoms, row, start, stage.share, stage.refined, stops)
+        last = stage.kept & ~stage.refined
+        stops = stage.share == sparsity if row.options.auto_tol else last
+        fitted, fit = fit_under(
+            shape, atoms, row, start, stage.share, stage.kept, stage.refined, stops
+        )
 
         # The first round only sets the width, so that the rules are compiled once.
-        def refit(state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
-            count, fit = state
+        def refit(fit: Candidate, count: Array) -> Candidate:
             moved = descend(shape, row, fitted.span.basis, fit)
-            return count + 1, with_width(stage.after, choose(count > 0, moved, fit), start)
+            return with_width(stage.after, choose(count > 0, moved, fit), start)
 
-        first, most = (jnp.int32(0), fit), 1 + max(one.refits for one in STAGES)
-        _, fit = repeat_up_to(most, lambda state: state[0] <= stage.refits, refit, first, ones)
+        fit = scan(refit, fit, indices(1 + REFITS), ones)
         wins = advantage(shape, row, atoms.n_atoms, fit, state.best) > stage.hurdle
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 
     counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in STAGES]
-    dtypes = [*[jnp.int32] * 5, bool, bool, ones.dtype]
+    dtypes = [*[jnp.int32] * 4, bool, bool, ones.dtype, ones.dtype]
     table = Stage(*map(jnp.array, zip(*counted, strict=True), dtypes))
     nothing = Fitted(ones[0], nothing_found(row, sparsity), empty_span(row.signal, sparsity))
     end = scan(one_stage, _State(no_atoms, no_atoms, nothing), table, row.signal)

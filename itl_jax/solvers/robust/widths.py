@@ -22,7 +22,7 @@ from itl_jax.solvers.robust.trust import (
 _ATOMS_WORTH, _WIDE = 2.0, 4.0
 # A narrow kernel spans this many times a low quantile of the errors. That quantile rests on this
 # many entries for each atom, within bounds.
-_NARROW, _ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 3.0, 25, 0.17, 0.45
+_NARROW, _ENTRIES_PER_ATOM, _LEAST_SHARE, _MOST_SHARE = 3.0, 25, 0.15, 0.45
 # A picture is trusted by regions, and a small one can be too plain to tell the atoms apart.
 _LEAST_OF_PICTURE = 0.25
 # The efficient width is sought among these multiples of the median error. The slope that favours
