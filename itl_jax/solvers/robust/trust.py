@@ -48,6 +48,11 @@ def is_picture(shape: Shape) -> bool:
     return sum(side > 1 for side in shape or ()) > 1
 
 
+def patch_side(shape: Shape) -> float:
+    """The side of a square of pixels that err together, or 1 if the signal is no picture."""
+    return 2 * math.pi**0.5 * _spread(shape) if shape and is_picture(shape) else 1.0
+
+
 def relative_slope(square: Array) -> Array:
     """ψ′/w for the influence function ψ(e) = w·e, at these values of (e/σ)²."""
     return (1 - 3 * square) / (1 + square)
@@ -59,11 +64,14 @@ def square_ratio(error: Array, width: Array) -> Array:
     return jnp.square(safe_divide(jnp.clip(real_size(error), -limit, limit), width))
 
 
+def _spread(shape: tuple[int, ...]) -> float:
+    return max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
+
+
 def _blur(shape: tuple[int, ...], values: Array) -> Array:
-    spread = max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
     image = values.reshape(shape)
     for _ in shape:
-        image = jnp.moveaxis(_blur_last_axis(image, spread), -1, 0)
+        image = jnp.moveaxis(_blur_last_axis(image, _spread(shape)), -1, 0)
     return image.ravel()
 
 

@@ -12,6 +12,7 @@ from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.trust import (
     Shape,
     is_picture,
+    patch_side,
     relative_slope,
     root_trust,
     square_ratio,
@@ -28,8 +29,6 @@ _LEAST_OF_PICTURE = 0.25
 # The efficient width is sought among these multiples of the median error. The slope that favours
 # one is first lowered by this many of its standard errors.
 _MULTIPLES, _CAUTION = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 2.0
-# A picture's errors are alike over some 50 pixels, which makes a standard error 7 times as large.
-_CAUTION_IN_PICTURE = 7 * _CAUTION
 # After an exact fit, the width is this many rounding errors, so that those have no effect.
 _EXACT = 8.0
 
@@ -54,10 +53,14 @@ class Candidate(NamedTuple):
     rounding: Float[Array, ""]
 
 
-def wide_width(_: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
-    """Rejects only the entries that cost more than an atom gains. It never widens the kernel."""
+def wide_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
+    """Rejects only the entries that cost more than an atom gains. It never widens the kernel.
+
+    In a picture an outlier is no lone pixel, but at least a stroke as long as a patch.
+    """
     median = _error_scale(fit, nonzero(row), 0.5)
-    return jnp.minimum(jnp.maximum(_ATOMS_WORTH**0.5 * fit.last_gain, _WIDE * median), fit.width)
+    dearest = (_ATOMS_WORTH / patch_side(shape)) ** 0.5 * fit.last_gain
+    return jnp.minimum(jnp.maximum(dearest, _WIDE * median), fit.width)
 
 
 def narrow_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
@@ -72,7 +75,7 @@ def efficient_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     """The width with the least estimated variance of the fit, Σψ² / (Σψ′)²."""
     median = _error_scale(fit, _relevance(row, fit), 0.5)
     ratios, multiples = square_ratio(fit.error, median), jnp.asarray(_MULTIPLES, median.dtype)
-    caution = _CAUTION_IN_PICTURE if is_picture(shape) else _CAUTION
+    caution = _CAUTION * patch_side(shape)
 
     def precision(multiple: Array) -> Array:
         square = ratios / multiple**2
