@@ -27,8 +27,8 @@ _TAPER = 1.5
 _FAVOUR = 0.15
 # A fit with atoms to spare would pass through a sample of any weight above 0.
 _LEAST_WEIGHT = 1e-3
-# This many patches hold a sample along each axis.
-_OVERLAP, _FEW = 4, 0.05
+# This many patches hold a sample along each axis, or twice as many if this share is to be filled.
+OVERLAP, _FEW = 4, 0.05
 _CALL_SAMPLES = 1 << 16
 _TINY = 1e-12
 
@@ -73,7 +73,7 @@ def settle(coder: Coder, estimate: np.ndarray, weights: np.ndarray) -> Coder:
     """
     if coder.settled:
         return coder
-    best, least, cover = coder, np.inf, Cover(estimate.shape, coder.patch, _OVERLAP, 0)
+    best, least, cover = coder, np.inf, Cover(estimate.shape, coder.patch, OVERLAP, 0)
     while best.sparsity > 1:
         unseen = predict(coder, cover, estimate, weights, hide=np.random.default_rng(0))
         error = np.sum(weights * np.abs(estimate - unseen))
@@ -87,7 +87,7 @@ def fill_from_patches(
     coder: Coder, estimate: np.ndarray, weights: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """`predict` at the `wanted` samples. The fewer they are, the more patches each can afford."""
-    overlap = _OVERLAP * (2 if np.mean(wanted) < _FEW else 1)
+    overlap = OVERLAP * (2 if np.mean(wanted) < _FEW else 1)
     cover = Cover(estimate.shape, coder.patch, overlap, 1)
     return predict(settle(coder, estimate, weights), cover, estimate, weights, wanted=wanted)
 

@@ -67,9 +67,12 @@ def test_nine_samples_are_enough(place):
     )
 
 
-def test_dense_clicks_do_not_take_a_heartbeat_with_them():
+@pytest.mark.parametrize("crowd", [0, 7])
+def test_dense_clicks_do_not_take_a_heartbeat_with_them(crowd):
     clean = everyday.pulses(40)
     damaged, _ = everyday.damage_series(np.random.default_rng(5), clean, "clicks")
+    places = 1000 + np.argmax(clean[1000:2000]) + 2 * np.arange(crowd) - 6
+    damaged[places] = clean[places] + 4 * clean.std() * np.array([1, -1, -1, 1, -1, 1, 1])[:crowd]
     assert_allclose(itl.restore(damaged).restored, clean, atol=0.1)
 
 

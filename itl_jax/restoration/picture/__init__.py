@@ -7,11 +7,18 @@ from itl_jax.restoration.patches import Cover
 from itl_jax.restoration.picture.damage import DOUBT, first_guess, judge
 from itl_jax.restoration.picture.holes import fill_holes
 from itl_jax.restoration.picture.stuck import find_stuck
-from itl_jax.restoration.prediction import Coder, fill_from_patches, predict, provisional, settle
+from itl_jax.restoration.prediction import (
+    OVERLAP,
+    Coder,
+    fill_from_patches,
+    predict,
+    provisional,
+    settle,
+)
 from itl_jax.restoration.request import Request, Tile
 
-# The rounds of predicting and judging, and the patches that hold a pixel along each axis in them.
-_ROUNDS, _OVERLAP = 4, 4
+# The rounds of predicting and judging.
+_ROUNDS = 4
 # Fewer pixels than this cannot outvote each other.
 _FEWEST = 12
 # A chance this near to 0 or 1 is rounded, so that good pixels come back exactly.
@@ -47,7 +54,7 @@ def _detect(
     smooth, near = first_guess(_nearest(filled, usable), usable, request.width or 1)
     estimate, trust, rng = np.where(near, filled, smooth), 1.0 * near, np.random.default_rng(0)
     for number in range(_ROUNDS):
-        cover = Cover(filled.shape, coder.patch, _OVERLAP, number)
+        cover = Cover(filled.shape, coder.patch, OVERLAP, number)
         unseen = predict(provisional(coder), cover, estimate, trust**DOUBT, hide=rng)
         trust = judge(request, tile, filled - unseen, stuck, trust, early=2 * number < _ROUNDS)
         trust = np.clip((trust - _SURE) / (1 - 2 * _SURE), 0, 1)

@@ -20,7 +20,7 @@ _TEXTURE, _NOISE = (4, 0.8), (20, 1.25)
 # The least such mean, in the tile's units.
 _FLOOR = 5e-3
 # The width of the bad errors is this many units, or this many typical means if that is more.
-_UNITS, _SPREAD = 0.8, 6.0
+_UNITS, _SPREAD = 0.8, 4.0
 _LEAST_RATE, _MOST_RATE = 1e-5, 0.995
 # The first guess distrusts errors of this many times the local median error.
 _SUSPECT, _SLIGHT = 4.5, 0.01

@@ -21,8 +21,8 @@ def repair_series(request: Request, tiles: list[Tile]) -> list[tuple[np.ndarray,
     found = [_detect(request, tile) for tile in tiles]
     clean = np.array([np.where(lost, np.nan, estimate) for estimate, lost in found])
     return [
-        (_fill(request, tile, *found[i], np.delete(clean, i, axis=0)), 1.0 - found[i][1])
-        for i, tile in enumerate(tiles)
+        (_fill(request, tile, estimate, lost, clean), 1.0 - lost)
+        for tile, (estimate, lost) in zip(tiles, found, strict=True)
     ]
 
 
@@ -37,14 +37,14 @@ def _detect(request: Request, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fill(
-    request: Request, tile: Tile, estimate: np.ndarray, lost: np.ndarray, others: np.ndarray
+    request: Request, tile: Tile, estimate: np.ndarray, lost: np.ndarray, channels: np.ndarray
 ) -> np.ndarray:
     # Far from every sample, a model has nothing to add to a straight line.
     lost = lost & (ndimage.distance_transform_cdt(lost) < LONGEST_GAP // 2)
     estimate, short = estimate.copy(), lost.copy()
     for start, stop in runs_of(lost & ~tile.known & np.isinf(tile.bounds).all(axis=0)):
         if stop - start > _SHORT_GAP:
-            estimate[start:stop] = bridge(estimate, lost, start, stop, others)
+            estimate[start:stop] = bridge(estimate, lost, start, stop, channels)
             short[start:stop] = False
     ahead = estimate
     for _ in range(_ROUNDS if np.any(short & ~tile.known) else int(short.any())):

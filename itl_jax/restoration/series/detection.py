@@ -21,20 +21,21 @@ from itl_jax.restoration.series.autoregression import (
 from itl_jax.restoration.series.suspects import (
     LEAD,
     LOG_SIZES,
+    WIDTH,
     Costs,
     bad_samples,
     lone_price,
     stands_out,
 )
 
-_WIDTH, _FRAME, _WIDTHS_PER_FRAME = 16, 1024, 32
+_FRAME, _WIDTHS_PER_FRAME = 1024, 32
 # A frame starts with a short filter, since a long one would learn to predict regular clicks.
 _FIRST_ORDER, _ORDER, _SWEEPS = 16, 256, 10
 # A filter that boosts an empty band without limit takes every corner for damage.
 _NOISE_FLOOR = 0.01
 # The last fields of `Costs`. By default a smooth bump or a ringing, such as a heartbeat, is signal.
 # With a `width`, it is damage if it fits into that.
-_ABRUPT, _ANY_SHAPE = (16.0, np.inf, 2.0), (2.0, 8.0, np.inf)
+_ABRUPT, _ANY_SHAPE = (np.inf, np.inf, 2.0), (2.0, 8.0, np.inf)
 # The usual deviation comes from this quantile of the innovations, over this many widths.
 _QUANTILE, _SIDE = 0.7, 4
 # Where the signal is this much livelier on one side, it starts or stops, and no model holds.
@@ -63,7 +64,7 @@ def find_damage(
     samples: np.ndarray, known: np.ndarray, grain: float, width: int | None, threshold: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which samples are bad, and a first repair. The unknown ones hold a guess."""
-    n, widths = len(samples), np.arange(1, min(width or _WIDTH, len(samples)) + 1)
+    n, widths = len(samples), np.arange(1, min(width or WIDTH, len(samples)) + 1)
     frame = max(_FRAME, _WIDTHS_PER_FRAME * len(widths))
     # What lies beyond the ends is one more gap.
     given, missing = np.pad(samples, frame, "edge"), np.pad(~known, frame, constant_values=True)
@@ -86,7 +87,7 @@ def find_damage(
             fitted = estimate[frame:-frame][centred(one.start, one.stop, frame, n)]
             order = min(_ORDER if one.long else _FIRST_ORDER, len(fitted) // 4)
             model = yule_walker(fitted, order, 1.0, _NOISE_FLOOR)
-            margin = 2 * len(model.taps) + (_SIDE + 2) * max(len(widths), _WIDTH) + LEAD
+            margin = 2 * len(model.taps) + (_SIDE + 2) * max(len(widths), WIDTH) + LEAD
             near = slice(frame + one.start - margin, frame + one.stop + margin)
             arrays = (x[near] for x in (given, missing, estimate, bad))
             changed = _revise(model, costs, grain, threshold or _SUSPECT, margin, *arrays)
@@ -125,15 +126,18 @@ def _revise(
     if good.sum() < 2:
         return False
     fill()
-    deviations = _deviations(model, estimate, good, grain, max(width, _WIDTH))
-    heights = good * stands_out(model, estimate) / deviations
+    innovations = model.innovations(estimate)
+    deviations = _deviations(model, estimate, innovations, good, grain, max(width, WIDTH))
+    heights = good * stands_out(model, innovations) / deviations
     peaks = (heights > least) & (heights >= ndimage.maximum_filter1d(heights, 2 * _APART + 1))
     found = [(i, min(i + width, b)) for a, b in runs_of(bad) for i in range(a, b, width)]
     found += [(i, i + 1) for i in np.flatnonzero(peaks).tolist()]
     suspects = np.array([pair for pair in found if margin <= pair[0] < len(bad) - margin])
     if not len(suspects):
         return False
-    accounts = functools.partial(bad_samples, model, costs, estimate, given - estimate, ~good)
+    accounts = functools.partial(
+        bad_samples, model, costs, estimate, innovations, given - estimate, ~good
+    )
     groups = np.array_split(suspects, -(-len(suspects) * width**2 // _MOST_NUMBERS))
     places = np.concatenate([accounts(deviations, group) for group in groups])
     for start, stop in suspects:
@@ -145,7 +149,12 @@ def _revise(
 
 
 def _deviations(
-    model: Model, estimate: np.ndarray, good: np.ndarray, grain: float, width: int
+    model: Model,
+    estimate: np.ndarray,
+    innovations: np.ndarray,
+    good: np.ndarray,
+    grain: float,
+    width: int,
 ) -> np.ndarray:
     """The usual size of an innovation at each sample, on its louder side.
 
@@ -162,7 +171,7 @@ def _deviations(
 
     steps = on_both_sides(np.diff(estimate, prepend=estimate[0]), 1 - _QUANTILE)
     onset = np.maximum(steps.max(axis=0) / steps.min(axis=0) / _ONSET, 1)
-    usual = onset * on_both_sides(model.innovations(estimate), _QUANTILE).max(axis=0)
+    usual = onset * on_both_sides(innovations, _QUANTILE).max(axis=0)
     return np.interp(np.arange(len(good)), places, usual)
 
 

@@ -63,16 +63,16 @@ def fill_short_gaps(
 
 
 def bridge(
-    estimate: np.ndarray, lost: np.ndarray, start: int, stop: int, others: np.ndarray
+    estimate: np.ndarray, lost: np.ndarray, start: int, stop: int, channels: np.ndarray
 ) -> np.ndarray:
-    """The samples of one long gap: what `others` explain, plus the models' fill of the rest.
+    """The samples of one long gap: what other channels explain, plus the models' fill of the rest.
 
-    Those are channels in rows, with NaN where they are lost.
+    `channels` are in rows, with NaN where they are lost. Only those that cover the gap help.
     """
     length = stop - start
     wide = centred(start, stop, _MOST * length, len(lost))
     start, stop, known = start - wide.start, stop - wide.start, ~lost[wide]
-    helpers = others[np.isfinite(others[:, wide][:, start:stop]).all(axis=1), wide]
+    helpers = channels[np.isfinite(channels[:, wide][:, start:stop]).all(axis=1), wide]
     explained, known = _regress(estimate[wide], known, helpers)
     rest = estimate[wide] - explained
     fills, weights = [estimate[wide][start:stop] - explained[start:stop]], [_TINY]
@@ -113,8 +113,13 @@ def _bridge_in_frame(
     pads = np.where(known[[0, -1]], 1, _BEYOND) * order
     unknown = np.pad(np.pad(~known, pads, constant_values=True), order)
     filled = interpolate(model, np.pad(samples, pads + order, "edge"), unknown)
-    # The stretches on either side are hidden in turn, to see how well the model fills them.
+    # A second fit also sees how the two sides join (Janssen's method).
     places, error = np.arange(len(filled)) - pads[0] - order, 0.0
+    joined = known.copy()
+    joined[gap] = True
+    refitted = burg(filled[places >= 0][: len(known)], joined, order - 1)
+    filled = interpolate(refitted, filled, unknown)
+    # The stretches on either side are hidden in turn, to see how well the model fills them.
     for first in (gap.start - length, gap.stop):
         hidden = (first <= places) & (places < first + length)
         error += np.sum((interpolate(model, filled, hidden) - filled) ** 2)

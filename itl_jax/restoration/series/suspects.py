@@ -18,8 +18,10 @@ from itl_jax.restoration.series.autoregression import JITTER, Model, convolve
 _FREEDOM, _PER_SAMPLE = 12.0, 0.75
 # Half of an innovation's variance is a mean of the last squares, whose weights fall by this factor.
 _MEMORY, LEAD = 0.7, 8
-# The most samples in a scattered account, and the ratio between the widths of the runs.
-_MOST_SCATTERED, _WIDTH_RATIO = 6, 1.12
+# The widest run unless the caller says otherwise, and the most samples in a scattered account.
+WIDTH = 16
+# The ratio between the widths of the runs that are tried.
+_WIDTH_RATIO = 1.12
 LOG_SIZES = np.arange(-16, 16, 0.25)
 
 
@@ -72,6 +74,7 @@ def bad_samples(
     model: Model,
     costs: Costs,
     estimate: np.ndarray,
+    innovations: np.ndarray,
     removed: np.ndarray,
     lost: np.ndarray,
     deviations: np.ndarray,
@@ -94,7 +97,7 @@ def bad_samples(
     atoms = shifts(model.taps)
     gram = linalg.toeplitz(np.pad(model.precision(), (0, span))[:span])
     gram[np.diag_indices(span)] *= 1 + JITTER / 100
-    errors = (model.innovations(estimate)[reach] + (own * removed[places]) @ atoms) / units
+    errors = (innovations[reach] + (own * removed[places]) @ atoms) / units
     correlations, usual = errors @ atoms.T, (deviations[reach] / units) ** 2
     both = (
         _runs(gram, correlations, own, costs.prices),
@@ -134,11 +137,11 @@ def bad_samples(
     return places[damaged[:, None] & (damage[rows, cost.argmin(axis=1)] != 0)]
 
 
-def stands_out(model: Model, estimate: np.ndarray) -> np.ndarray:
+def stands_out(model: Model, innovations: np.ndarray) -> np.ndarray:
     """The larger error of predicting each sample from one side and from both, in like units."""
-    errors, order = model.innovations(estimate), len(model.taps) - 1
-    two_sided = convolve(errors, model.taps[::-1])[order:] / np.linalg.norm(model.taps)
-    return np.maximum(np.abs(errors), np.abs(two_sided))
+    order = len(model.taps) - 1
+    two_sided = convolve(innovations, model.taps[::-1])[order:] / np.linalg.norm(model.taps)
+    return np.maximum(np.abs(innovations), np.abs(two_sided))
 
 
 def _cost_of_size(size: np.ndarray) -> np.ndarray:
@@ -170,7 +173,7 @@ def _scattered(
     gram: np.ndarray, correlations: np.ndarray, free: np.ndarray, prices: np.ndarray
 ) -> Accounts:
     """Orthogonal least squares, or one run would take close clicks and all between them."""
-    rows, steps = np.arange(len(free)), min(_MOST_SCATTERED, len(prices))
+    rows, steps = np.arange(len(free)), min(WIDTH, len(prices))
     outside, left, free = np.full(free.shape, gram[0, 0]), correlations.copy(), free.copy()
     directions, damage, price = np.zeros((len(rows), 0, len(gram))), [], []
     for _ in range(steps):
@@ -183,4 +186,7 @@ def _scattered(
         price.append(prices[0] + np.log(length[:, 0] / np.sqrt(gram[0, 0])))
         left, outside = left - coordinate * swept, np.maximum(outside - swept**2, JITTER)
         directions, free[rows, at] = np.concatenate([directions, new[:, None]], axis=1), False
+        # No further sample could repay its price.
+        if np.max(free * left**2 / outside) < 2 * prices[0]:
+            break
     return Accounts(np.cumsum(np.stack(damage, 1), axis=1), np.cumsum(np.stack(price, 1), axis=1))
