@@ -59,7 +59,9 @@ def fit_under(
     support = jnp.where(kept, start.support, -1)
     chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_atoms, 0 * unit + row.n_observed()))
     support = refined_support(atoms, weighted, support, chance, jnp.int32(refined))
-    selector = ols_from(atoms, weighted, support, whole=kept | refined)
+    # `tol="auto"` has to see the atoms that it turns down, and a kept support lacks them.
+    whole = refined | (kept & (not row.options.auto_tol))
+    selector = ols_from(atoms, weighted, support, whole)
     found, span = pursue(atoms, weighted, len(support), selector, limit=limit, stops=stops)
 
     chosen = gather(atoms, row, found.support)
