@@ -76,7 +76,7 @@ def ols_from(atoms: Atoms, row: Row, support: Int32[Array, " k"], whole: Any = F
         return jnp.where(scores * priority > 0, priority * jnp.max(scores), scores), memory
 
     def score(step: Step, memory: Any) -> tuple[Array, Any]:
-        branches = [partial(search, step), lambda memory: (priority, memory)]
+        branches: list[Any] = [partial(search, step), lambda memory: (priority, memory)]
         return switch(jnp.int32(whole), branches, memory)
 
     return selector._replace(score=search if whole is False or row.options.positive else score)
