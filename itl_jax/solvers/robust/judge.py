@@ -10,9 +10,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import as_shares, count_of, safe_norm
+from itl_jax._arithmetic import as_shares, count_of, matmul, safe_norm
 from itl_jax.pursuit.row import Row
-from itl_jax.solvers.robust.trust import Shape, relative_trust
+from itl_jax.solvers.robust.trust import Shape, is_picture, relative_trust
 from itl_jax.solvers.robust.widths import Candidate, nonzero
 
 # The wider claim counts this many times as much, and more for each atom per entry: the fewer
@@ -30,16 +30,18 @@ def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candi
     rounding = jnp.maximum(fit.rounding, rival.rounding)
     extra_atoms = (count_of(fit.support) - count_of(rival.support)).astype(rounding.dtype)
 
-    def under_claim_of(claimant: Candidate) -> tuple[Array, Array]:
+    def under_claim_of(claimant: Candidate) -> tuple[Array, Array, Array]:
         weights = relative_trust(shape, row, claimant.error, claimant.width)
-        floor = rounding + _RESOLUTION * _mean_error(weights * nonzero(row), claimant)
-        ours, theirs = (jnp.hypot(_mean_error(weights, one), floor) for one in (fit, rival))
+        floor = rounding + _RESOLUTION * _mean_size(weights * nonzero(row), claimant.error)
+        ours, theirs = (jnp.hypot(_mean_size(weights, one.error), floor) for one in (fit, rival))
         chance = extra_atoms * chance_gain(n_atoms, jnp.sum(weights))
-        return jnp.log(theirs) - jnp.log(ours) - chance, jnp.sum(weights)
+        worth = _explained(row, weights, claimant) if is_picture(shape) else _WIDER_CLAIM
+        rate = worth + _PER_ATOM * len(fit.support) / row.n_observed()
+        return jnp.log(theirs) - jnp.log(ours) - chance, jnp.sum(weights), rate
 
-    (own, n_own), (other, n_other) = under_claim_of(fit), under_claim_of(rival)
-    rate = _WIDER_CLAIM + _PER_ATOM * len(fit.support) / row.n_observed()
-    return jnp.where(n_own > n_other, rate * own + other, own + rate * other) - _TIE
+    own, n_own, own_rate = under_claim_of(fit)
+    other, n_other, other_rate = under_claim_of(rival)
+    return jnp.where(n_own > n_other, own_rate * own + other, own + other_rate * other) - _TIE
 
 
 def chance_gain(n_atoms: int, n_entries: Array) -> Array:
@@ -47,6 +49,16 @@ def chance_gain(n_atoms: int, n_entries: Array) -> Array:
     return math.log(n_atoms) / jnp.maximum(n_entries, 1)
 
 
-def _mean_error(weights: Array, fit: Candidate) -> Array:
+def _explained(row: Row, weights: Array, fit: Candidate) -> Array:
+    """How far `fit` lowers the logarithm of the error that a constant leaves.
+
+    An occluder is smooth, so a fit can bend to its level. It cannot follow its detail.
+    """
+    level = matmul(as_shares(weights), row.signal)
+    before, after = (_mean_size(weights, e) + fit.rounding for e in (row.signal - level, fit.error))
+    return jnp.maximum(jnp.log(before) - jnp.log(after), 0)
+
+
+def _mean_size(weights: Array, error: Array) -> Array:
     """The weighted root mean square."""
-    return safe_norm(jnp.sqrt(as_shares(weights)) * fit.error)
+    return safe_norm(jnp.sqrt(as_shares(weights)) * error)

@@ -18,7 +18,7 @@ from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.convex import convex_fit
 from itl_jax.solvers.robust.fitting import Fitted, descend, fit_under
 from itl_jax.solvers.robust.judge import advantage
-from itl_jax.solvers.robust.trust import Shape, is_picture
+from itl_jax.solvers.robust.trust import Shape
 from itl_jax.solvers.robust.widths import (
     Candidate,
     efficient_width,
@@ -90,9 +90,6 @@ WIDENED_FIT = (
 LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, kept=True),)
 STAGES = NARROW_FIT + CONVEX_FIT + EFFICIENT_FIT + WIDE_FIT + WIDENED_FIT + LAST_FIT
 REFITS = 3
-# A wider claim on a picture adds whole regions, which a fit can bend to at little cost elsewhere.
-# Under heavy occlusion a narrow win is such a bend, so the widened fit has to win by this much.
-_PICTURE_HURDLE = 0.15
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
 # value stands in for the last atom's gain.
 _CONVEX_SLACK = 0.2
@@ -140,8 +137,7 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
             return with_width(stage.after, choose(count > 0, moved, fit), start)
 
         fit = scan(refit, fit, indices(1 + REFITS), ones)
-        hurdle = jnp.where((stage.widen > 1) & is_picture(shape), _PICTURE_HURDLE, stage.hurdle)
-        wins = advantage(shape, row, atoms.n_atoms, fit, state.best) > hurdle
+        wins = advantage(shape, row, atoms.n_atoms, fit, state.best) > stage.hurdle
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 
