@@ -41,7 +41,10 @@ VARIANTS = {
     "no refits": (stages, {"REFITS": 0}),
     "one price for all atoms": (convex, {"_PRICE": 1e9}),
     "the median as the narrow scale": (widths, {"_LEAST_SHARE": 0.5, "_MOST_SHARE": 0.5}),
-    "both claims count alike": (judge, {"_WIDER_CLAIM": 1.0, "_PER_ATOM": 0.0}),
+    "both claims count alike": (
+        judge,
+        {"_WIDER_CLAIM": 1.0, "_PER_ATOM": 0.0, "_explained": lambda *_: 1.0},
+    ),
     "no floor under the judged errors": (judge, {"_RESOLUTION": 0.0}),
 }
 

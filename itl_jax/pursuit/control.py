@@ -168,11 +168,11 @@ def repeat_selecting(
 def switch(index: Array, branches: Sequence[Callable[[Any], State]], operand: Any) -> State:
     """`lax.switch` for branches that cost an accelerator less than a test would."""
     if device().waits_for_tests:
-        return select(index, [branch(operand) for branch in branches])
+        return one_of(index, [branch(operand) for branch in branches])
     return lax.switch(index, branches, operand)
 
 
-def select(index: Array, cases: Sequence[State]) -> State:
+def one_of(index: Array, cases: Sequence[State]) -> State:
     """`cases[index]` for pytrees."""
     return jax.tree.map(lambda *fields: lax.select_n(index, *fields), *cases)
 

@@ -15,8 +15,9 @@ from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.trust import Shape, is_picture, relative_trust
 from itl_jax.solvers.robust.widths import Candidate, nonzero
 
-# The wider claim counts this many times as much, and more for each atom per entry: the fewer
-# entries an atom has, the better a narrow fit can follow those that it chose.
+# The wider claim counts this many times as much, or in a picture by what its fit explains. It
+# counts more for each atom per entry: the fewer entries an atom has, the better a narrow fit can
+# follow those that it chose.
 _WIDER_CLAIM, _PER_ATOM = 1.3, 8.0
 # Errors below this share of the claimant's own, on entries that are not 0, are all alike. Without
 # that, a fit of nothing would be perfect on a signal that is mostly 0.

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from itl_jax._arithmetic import indices
-from itl_jax.pursuit.control import choose, scan, select, switch
+from itl_jax.pursuit.control import choose, one_of, scan, switch
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import empty_span
 from itl_jax.pursuit.method import nothing_found
@@ -55,7 +55,8 @@ class Stage(NamedTuple):
     The rule `before` gives the width for the errors of the start, whose own width is first
     multiplied by `widen`. The rule `after` gives it for the new errors. The support is empty at
     first, unless that of the start is `kept`. If `refined`, it is grown and pruned. The fit becomes
-    the best so far if the judge gives it an advantage above the `hurdle`.
+    the best so far if the judge gives it an advantage above the `hurdle`. A numeric `tol` stops
+    only the `last` stage, as the others have not yet told signal from outliers.
     """
 
     start: Any
@@ -64,6 +65,7 @@ class Stage(NamedTuple):
     share: Any = 1.0
     kept: Any = False
     refined: Any = False
+    last: Any = False
     widen: Any = 1.0
     hurdle: Any = math.inf
 
@@ -71,6 +73,7 @@ class Stage(NamedTuple):
 # A short pursuit cannot fit the outliers, so it finds them.
 NARROW_FIT = (
     Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.4),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.6),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, hurdle=-math.inf),
@@ -87,7 +90,7 @@ WIDE_FIT = (
 WIDENED_FIT = (
     Stage(Start.BEST, Width.WIDE, Width.HELD, kept=True, refined=True, widen=3.0, hurdle=0.0),
 )
-LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, kept=True),)
+LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, kept=True, last=True),)
 STAGES = NARROW_FIT + CONVEX_FIT + EFFICIENT_FIT + WIDE_FIT + WIDENED_FIT + LAST_FIT
 REFITS = 3
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
@@ -121,12 +124,10 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         return fit._replace(width=switch(rule, rules, fit))
 
     def one_stage(state: _State, stage: Stage) -> _State:
-        source = select(stage.start, (no_atoms, no_errors, convex, state.previous, state.best))
+        source = one_of(stage.start, (no_atoms, no_errors, convex, state.previous, state.best))
         widened = source._replace(width=jnp.minimum(stage.widen * source.width, widest))
         start = with_width(stage.before, widened, widened)
-        # A numeric `tol` would stop fits that have not yet told signal from outliers.
-        last = stage.kept & ~stage.refined
-        stops = stage.share == sparsity if row.options.auto_tol else last
+        stops = stage.share == sparsity if row.options.auto_tol else stage.last
         fitted, fit = fit_under(
             shape, atoms, row, start, stage.share, stage.kept, stage.refined, stops
         )
@@ -142,7 +143,7 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         return _State(fit, choose(wins, fit, state.best), fitted)
 
     counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in STAGES]
-    dtypes = [*[jnp.int32] * 4, bool, bool, ones.dtype, ones.dtype]
+    dtypes = [*[jnp.int32] * 4, *[bool] * 3, ones.dtype, ones.dtype]
     table = Stage(*map(jnp.array, zip(*counted, strict=True), dtypes))
     nothing = Fitted(ones[0], nothing_found(row, sparsity), empty_span(row.signal, sparsity))
     end = scan(one_stage, _State(no_atoms, no_atoms, nothing), table, row.signal)

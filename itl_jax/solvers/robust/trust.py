@@ -50,7 +50,7 @@ def is_picture(shape: Shape) -> bool:
 
 def patch_side(shape: Shape) -> float:
     """The side of a square of pixels that err together, or 1 if the signal is no picture."""
-    return 2 * math.pi**0.5 * _spread(shape) if shape and is_picture(shape) else 1.0
+    return max(1.0, 2 * math.pi**0.5 * _spread(shape)) if shape and is_picture(shape) else 1.0
 
 
 def relative_slope(square: Array) -> Array:
@@ -65,13 +65,13 @@ def square_ratio(error: Array, width: Array) -> Array:
 
 
 def _spread(shape: tuple[int, ...]) -> float:
-    return max(_BLUR_SAMPLES, _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:])))
+    return _BLUR_SHARE * math.sqrt(math.prod(sorted(shape)[-2:]))
 
 
 def _blur(shape: tuple[int, ...], values: Array) -> Array:
     image = values.reshape(shape)
     for _ in shape:
-        image = jnp.moveaxis(_blur_last_axis(image, _spread(shape)), -1, 0)
+        image = jnp.moveaxis(_blur_last_axis(image, max(_BLUR_SAMPLES, _spread(shape))), -1, 0)
     return image.ravel()
 
 
