@@ -21,6 +21,7 @@ from itl_jax._arithmetic import (
     safe_sqrt,
 )
 from itl_jax._conversion import as_plain, is_traced
+from itl_jax._programs import bounded_jit
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_parameter, check_solved
 from itl_jax.engine.units import unit_row
@@ -134,7 +135,7 @@ def _checked(
     return dictionary, labels, signal, solution, check_parameter("p", p, signal)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(bounded_jit, n_static=1)
 def _classify(rule: Rule, *arguments: Any) -> Array:
     def winners(shared: Any, batch: Any) -> Array:
         owners, costs = _slot_costs(rule, shared, batch)
@@ -144,7 +145,7 @@ def _classify(rule: Rule, *arguments: Any) -> Array:
     return _on_batch(merge_vmaps(winners), *lax.stop_gradient(arguments))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(bounded_jit, n_static=2)
 def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
     def residuals(shared: Any, batch: Any) -> Array:
         owners, costs = _slot_costs(rule, shared, batch)
@@ -155,7 +156,7 @@ def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
     return _on_batch(partial(with_automatic_axes, residuals), *arguments)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(bounded_jit, n_static=1)
 def _selected_class_residuals(rule: Rule, *arguments: Any) -> tuple[Array, Array]:
     return _on_batch(partial(with_automatic_axes, partial(_slot_costs, rule)), *arguments)
 

@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from itl_jax._arguments import check_count, check_positive, check_shapes
 from itl_jax._conversion import as_numbers, as_real
+from itl_jax._programs import bounded_jit
 from itl_jax._progress import progress_bar
-from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_sparsity
+from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_limits
 from itl_jax.engine.row_source import RowSource
 from itl_jax.pursuit.control import device, tracing_for
 from itl_jax.solution import Solution
@@ -28,9 +29,11 @@ def encode(
     solver: Callable[..., Solution],
     dictionary: Float[ArrayLike, "m atoms"],
     signals: Any,
-    sparsity: int,
+    sparsity: Int[ArrayLike, "*#batch"],
     *,
     mask: Any = None,
+    weights: Any = None,
+    max_sparsity: int | None = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -47,8 +50,10 @@ def encode(
         signals: `(n, m)`, anything that can be sliced, such as a `np.memmap` or a sparse matrix.
             With further axes, chunks are cut along the first. A group for `joint=True` is never
             cut, as long as that keyword is given here or in a `functools.partial`.
-        sparsity: the most atoms to select.
+        sparsity: the most atoms to select. With `max_sparsity`, it may be one for each signal.
         mask: `(m,)`, or `(n, m)` and sliceable, true at the observed entries.
+        weights: the entries' inverse variances, given as `mask` is, for a solver that takes them.
+        max_sparsity: the length of `support`, by default `sparsity`.
         chunk_size: signals in a chunk, rounded up to a multiple of the devices. By default a chunk
             takes about 64 MiB on each CPU device, or 1 GiB on each accelerator.
         devices: by default all of this process's.
@@ -65,23 +70,36 @@ def encode(
         >>> encode(omp, np.eye(3), np.eye(3)[::-1], 1, chunk_size=2).support.ravel().tolist()
         [2, 1, 0]
     """
-    dictionary, source = as_numbers("dictionary", dictionary), RowSource(signals, mask)
+    if _is_custom(solver):  # Any keyword is one of its parameters.
+        given = {"weights": weights, "max_sparsity": max_sparsity}
+        options |= {name: value for name, value in given.items() if value is not None}
+        weights = max_sparsity = None
+    dictionary, source = as_numbers("dictionary", dictionary), RowSource(signals, mask, weights)
     check_shapes(dictionary, np.broadcast_to(0, source.shape))
-    sparsity = check_sparsity(sparsity, dictionary.shape[1])
-    dropped = _dropped_fields(keep, source.has_mask)
+    batch, joint = source.shape[:-1], is_joint(solver, options)
+    slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, joint)
+    dropped = _dropped_fields(keep, source.has_mask or weights is not None)
     mesh, n = _local_mesh(devices), source.shape[0]
-    numbers = math.prod(source.shape[1:-1]) * (6 * source.shape[-1] + 4 * sparsity)
+    numbers = math.prod(source.shape[1:-1]) * (6 * source.shape[-1] + 4 * slots)
     size = _chunk_size(chunk_size, mesh, n, numbers, dictionary.dtype)
-    if len(source.shape) == 2 and is_joint(solver, options):
+    if len(source.shape) == 2 and joint:
         # These rows are one group, which cannot be split.
         mesh, size = _local_mesh([mesh.devices[0]]), n
     traced, static = split_options(solver, options)
 
     def encode_chunk(shared: Any, start: int) -> Solution:
         # Padding lets the last chunk reuse the compilation. Zero rows finish at once.
-        chunk = source.read(slice(start, start + size), size)
+        rows = slice(start, start + size)
+        signals, mask = source.read(rows, size)
+        limits = None
+        if limit is not None:
+            limits = np.ones((size, *batch[1:]), limit.dtype)
+            limits[: n - start] = np.broadcast_to(limit, batch)[rows]
+        chunk = (signals, mask, source.read_weights(rows, signals, mask), limits)
         chunk = jax.device_put(chunk, NamedSharding(mesh, _ROWS))
-        return jax.device_get(_encode_chunk(solver, sparsity, static, dropped, mesh, shared, chunk))
+        return jax.device_get(
+            _encode_chunk(solver, slots, static, dropped, mesh, joint, shared, chunk)
+        )
 
     result = None
     bar = progress_bar(n, "signals", progress)
@@ -99,19 +117,25 @@ def encode(
     return result
 
 
-@partial(jax.jit, static_argnums=range(5))
+@partial(bounded_jit, n_static=6)
 def _encode_chunk(
     solver: Callable[..., Solution],
-    sparsity: int,
+    slots: int,
     static: tuple[tuple[str, Any], ...],
     dropped: tuple[str, ...],
     mesh: Mesh,
+    joint: bool,
     shared: tuple[Array, dict[str, Any]],
-    chunk: tuple[Array, Array | None],
+    chunk: tuple[Array, Any, Any, Any],
 ) -> Solution:
     def on_one_device(shared: Any, chunk: Any) -> Solution:
-        (dictionary, traced), (signals, mask) = shared, chunk
-        solution = solver(dictionary, signals, sparsity, mask=mask, **traced, **dict(static))
+        (dictionary, traced), (signals, mask, weights, limits) = shared, chunk
+        options, sparsity = traced | dict(static), slots
+        if weights is not None:
+            options["weights"] = weights
+        if limits is not None:
+            options["max_sparsity"], sparsity = slots, limits[..., :1] if joint else limits
+        solution = solver(dictionary, signals, sparsity, mask=mask, **options)
         blanks: dict[str, Any] = dict.fromkeys(dropped)
         return dataclasses.replace(solution, dropped=dropped, **blanks)
 
@@ -152,6 +176,10 @@ def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: 
     return -(-max(size, 1) // mesh.size) * mesh.size
 
 
+def _is_custom(solver: Any) -> bool:
+    return getattr(solver, "func", solver) is custom_omp
+
+
 def is_joint(solver: Any, options: dict[str, Any]) -> bool:
     """Whether `joint` is set, in `options` or in a `functools.partial`."""
     return bool((getattr(solver, "keywords", {}) | options).get("joint"))
@@ -163,10 +191,9 @@ def split_options(
     """Real numbers and arrays are traced, so that a second call with others compiles nothing."""
     traced: dict[str, Any] = {}
     static = []
-    custom = getattr(solver, "func", solver) is custom_omp
     for name, value in sorted(options.items()):
         own = name != "max_reweights" and not (callable(value) or isinstance(value, bool))
-        real = name in REAL_KEYWORDS or (custom and own)
+        real = name in REAL_KEYWORDS or (_is_custom(solver) and own)
         if real and not isinstance(value, str | None):
             check_positive(name, value, allow_zero=name in MAY_BE_ZERO)
             traced[name] = as_real(name, value)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import enum
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import nan_unless
+from itl_jax._conversion import is_traced
+from itl_jax._programs import is_eager_on_one_device, put_beside
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
+
+# A dense code of up to this many numbers takes less time in NumPy than compiling for it would.
+_MOST_ON_HOST = 1 << 22
 
 
 class Status(enum.IntEnum):
@@ -31,9 +38,11 @@ class Status(enum.IntEnum):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution:
     """A sparse code and what the solver learned on the way. A batch adds a leading axis.
+
+    `solution[i]` and `solution[a:b]` give those rows of a batch, as do NumPy's other indices.
 
     Attributes:
         support: the atoms in order of selection, padded with -1.
@@ -41,10 +50,11 @@ class Solution:
         n_selected: how many atoms were selected.
         residual: `signal - dictionary @ coef`, unweighted, and 0 where masked.
         weights: how far each entry is trusted: 1 at zero error, falling to 0, and 0 where masked.
-        mask: the mask as given, broadcast to the signal's shape, or `None`.
+            Any `weights` that the solver was given are multiplied in.
+        mask: the mask as given, less any entries of weight 0, in the signal's shape. Or `None`.
         sigma: the final kernel width, or equation 26 for a solver without a kernel.
         residual_norms: the unweighted norm for the latest iterate with at most 0, 1, ... atoms.
-            It has no derivative.
+            It has no derivative. Like `sigma`, it is of errors times the roots of given `weights`.
         converged: false if the last fit or the search ran into its cap on iterations.
         status: a `Status`. With `INVALID_INPUT`, every real-valued field is NaN.
         n_atoms: the size of the dictionary. It is static.
@@ -67,13 +77,64 @@ class Solution:
     @property
     def coef(self) -> Float[Array, "*batch atoms"]:
         """The dense code, built on demand, in the same kind of array as `values`."""
+        code = (self.support, self.values, self.status)
         if isinstance(self.values, np.ndarray):
-            # Padding lands in a spare last column.
-            dense = np.zeros((*self.status.shape, self.n_atoms + 1), self.values.dtype)
-            np.put_along_axis(dense, self.support, self.values, axis=-1)
-            dense[self.status == Status.INVALID_INPUT] = np.nan
-            return dense[..., :-1]
-        return _dense_code(self.n_atoms, (self.support, self.values, self.status))
+            return _dense_on_host(self.n_atoms, *code)
+        if self.status.size * self.n_atoms <= _MOST_ON_HOST and is_eager_on_one_device(code):
+            return put_beside(_dense_on_host(self.n_atoms, *jax.device_get(code)), code)
+        return _dense_code(self.n_atoms, code)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.array(x, None if x else int) if isinstance(x, list) else x for x in parts)
+        if not is_traced(parts):
+            # JAX would take the last row for one that is out of range.
+            np.broadcast_to(False, self.status.shape)[jax.device_get(parts)]
+
+        def rows_of(field: Any) -> Any:
+            rows = field[(*parts, *[slice(None)] * (field.ndim - self.status.ndim))]
+            return np.asarray(rows) if isinstance(rows, np.generic) else rows
+
+        return jax.tree.map(rows_of, self)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        if not self.status.ndim:
+            raise TypeError("This `Solution` is for one signal, so it has no rows to iterate over.")
+        return (self[i] for i in range(len(self.status)))
+
+    def __repr__(self) -> str:
+        arrays = (self.support, self.values, self.status, self.n_selected)
+        if not all(hasattr(x, "dtype") for x in arrays):  # Such as a tree of axes.
+            return f"Solution(support={self.support!r}, values={self.values!r}, ...)"
+        head = f"Solution(values={self.values.dtype}{list(self.values.shape)}, "
+        head += f"n_atoms={self.n_atoms}"
+        known = all(isinstance(x, np.ndarray) or _is_here(x) for x in arrays)
+        if not known or self.status.dtype.kind != "i" or not self.status.size:
+            return head + ")"
+        support, values, status, counts = jax.device_get(arrays)
+        names = {int(one): one.name for one in Status}
+        if status.ndim:
+            kinds = zip(*np.unique(status, return_counts=True), strict=True)
+            tally = ", ".join(f"{n} {names.get(kind, kind)}" for kind, n in kinds)
+            return f"{head},\n  n_selected: {counts.min()} to {counts.max()}; status: {tally})"
+        brief = partial(np.array2string, precision=4, threshold=10, max_line_width=1000)
+        return (
+            f"{head}, status={names.get(int(status), status)},\n"
+            f"  support={brief(support)},\n  values={brief(values)})"
+        )
+
+
+def _is_here(array: Any) -> bool:
+    concrete = isinstance(array, jax.Array) and not is_traced(array)
+    return concrete and array.is_fully_addressable and not array.is_deleted()
+
+
+def _dense_on_host(n_atoms: int, support: Any, values: Any, status: Any) -> Any:
+    # Padding lands in a spare last column.
+    dense = np.zeros((*status.shape, n_atoms + 1), values.dtype)
+    np.put_along_axis(dense, support, values, axis=-1)
+    dense[status == Status.INVALID_INPUT] = np.nan
+    return dense[..., :-1]
 
 
 @partial(jax.jit, static_argnums=0)

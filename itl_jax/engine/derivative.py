@@ -17,7 +17,7 @@ from itl_jax._arithmetic import matmul, mixed_products, project
 from itl_jax._sharding import with_automatic_axes
 from itl_jax.engine.units import LastFit, in_caller_units, unit_row
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
-from itl_jax.pursuit.dictionary import Atoms, gather, unit_atoms
+from itl_jax.pursuit.dictionary import Atoms, gather, scale_entries, unit_atoms
 from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.method import Loss, Method
 from itl_jax.pursuit.row import Row
@@ -68,7 +68,7 @@ def _smooth_fields(
 def _implicit_row(
     loss: Loss, atoms: Atoms, row: Row, support: Array, values: Array, inverse: tuple[Array, Array]
 ) -> tuple[Array, Array, Array, Array]:
-    factor, core = inverse
+    (factor, core), atoms = inverse, scale_entries(atoms, row.scales)
 
     # Going through the atoms one by one keeps a batch from holding them all at once.
     def error_of(x: Array) -> Array:
@@ -109,7 +109,7 @@ def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array])
 
     def one(fit: tuple[Row, Array, Array]) -> tuple[Array, Array]:
         row, support, values = fit
-        chosen = gather(atoms, row, support)
+        chosen = gather(scale_entries(atoms, row.scales), row, support)
         span, error = span_of(chosen, row.signal), row.signal - matmul(values, chosen)
         _, influence_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
         directions = _with_quarter_turn(span.basis)

@@ -11,14 +11,18 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from itl_jax._arithmetic import indices, mixed_products, nan_unless, safe_norm
+from itl_jax._arithmetic import indices, mixed_products, nan_unless, pick, safe_norm
+from itl_jax._conversion import explicitly_placed
+from itl_jax._programs import bounded_jit
 from itl_jax._sharding import as_one_axis, row_by_row
 from itl_jax.engine.derivative import field_changes
-from itl_jax.engine.inputs import Problem, check_parameter, check_sparsity, is_auto
+from itl_jax.engine.inputs import Problem, check_limits, check_parameter, is_auto
+from itl_jax.engine.padding import is_small, solve_padded
 from itl_jax.engine.units import LastFit, in_caller_units, is_swamped, unit_row
+from itl_jax.engine.weights import UNIT, unweigh, weigh_rows
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps, row_bytes
 from itl_jax.pursuit.control import tracing_for
-from itl_jax.pursuit.dictionary import Atoms, error_of, unit_atoms
+from itl_jax.pursuit.dictionary import Atoms, error_of, normalized, scale_entries, unit_atoms
 from itl_jax.pursuit.joint import group_max
 from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import Row
@@ -29,41 +33,58 @@ _Shared = tuple[Array, Any]
 
 
 def solve(
-    method: Method, problem: Problem, sparsity: int, learned: Any = None, /, **params: Any
+    method: Method, problem: Problem, sparsity: Any, learned: Any = None, /, **params: Any
 ) -> Solution:
     """Runs `method` on one signal or a batch. `params` are traced, and must include `tol`."""
-    dictionary, signal, mask, options = problem
+    dictionary, signal, mask, options, weights, max_sparsity = problem
     if is_auto(params["tol"], method.stepwise):
         params, options = params | {"tol": 0.0}, dataclasses.replace(options, auto_tol=True)
-    sparsity = check_sparsity(sparsity, dictionary.shape[1])
+    batch, shared = signal.shape[:-1], (dictionary, learned)
+    slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, options.joint)
     params = {name: check_parameter(name, value, signal) for name, value in params.items()}
+    given = Row(signal, mask, params, options, limit=limit, scales=weights)
     with tracing_for(signal, dictionary):
-        return _solve(method, sparsity, (dictionary, learned), Row(signal, mask, params, options))
+        if is_small(slots, shared, given):
+            return solve_padded(partial(_solve, method), slots, method.heeds_limit, shared, given)
+        limit = None if limit is None else explicitly_placed(limit, signal)
+        return _solve(method, slots, shared, given._replace(limit=limit))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(bounded_jit, n_static=2)
 def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Solution:
-    shape = given.signal.shape
+    """Here `given.scales` still holds the weights themselves."""
+    shape, slots = given.signal.shape, min(sparsity, len(shared[0]))
     given = given._replace(
-        mask=None if given.mask is None else jnp.broadcast_to(given.mask, shape),
-        params={name: jnp.broadcast_to(value, shape[:-1]) for name, value in given.params.items()},
+        mask=_spread(given.mask, shape),
+        scales=_spread(given.scales, shape),
+        limit=_spread(given.limit, shape[:-1]),
+        params=_spread(given.params, shape[:-1]),
     )
 
     def solve_batch(shared: _Shared, given: Row) -> Solution:
+        row = given if given.scales is None else weigh_rows(given)
+        if given.limit is not None:
+            row = row._replace(limit=jnp.where(given.limit > sparsity, 0, given.limit))
         # No more atoms than entries can be selected.
-        solution = _search(method, min(sparsity, len(shared[0])), shared, given)[0]
-        return dataclasses.replace(_with_slots(solution, sparsity), mask=given.mask)
+        solution = _search(method, slots, shared, row)[0]
+        solution = _with_slots(solution, sparsity, sparsity if row.limit is None else row.limit)
+        solution = dataclasses.replace(solution, mask=row.mask)
+        return solution if given.scales is None else unweigh(solution, given, row)
 
     # A group of signals that share a support counts as one row.
     return row_by_row(solve_batch, shared, given, len(shape) - (2 if given.options.joint else 1))
 
 
-def _with_slots(batch: Solution, sparsity: int) -> Solution:
+def _spread(arrays: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), arrays)
+
+
+def _with_slots(batch: Solution, sparsity: int, limit: Array | int) -> Solution:
     spare = sparsity - batch.support.shape[-1]
     if not spare:
         return batch
     pad = partial(jnp.pad, pad_width=[(0, 0)] * batch.status.ndim + [(0, spare)])
-    ran_out = batch.status == Status.SPARSITY_REACHED
+    ran_out = (batch.status == Status.SPARSITY_REACHED) & (batch.n_selected < limit)
     return dataclasses.replace(
         batch,
         support=pad(batch.support, constant_values=-1),
@@ -95,9 +116,16 @@ def _solve_row(
     row, peak, valid = unit_row(given, finite, method.largest_peak)
     if row.options.joint:
         scale = jnp.where((row.signal != 0).any(), peak, jnp.finfo(peak.dtype).tiny)
+        if row.scales is not None:
+            scale *= row.params[UNIT] / group_max(row, row.params[UNIT])
         row = row._replace(share=scale / group_max(row, scale))
-    found = method.search(atoms, row, sparsity)
-    error = error_of(atoms, row, found.support, found.values)
+    seen, factors = atoms, None
+    if row.scales is not None:
+        seen, factors = normalized(scale_entries(atoms, row.scales))
+    found = method.search(seen, row._replace(scales=None), sparsity)
+    error = error_of(seen, row, found.support, found.values)
+    if factors is not None:
+        found = found._replace(values=found.values * pick(factors, found.support))
     weights, sigma = method.loss.report(row.with_params(found.choices), error)
     valid &= found.status != Status.INVALID_INPUT
     if method.fails_on_fill_values:

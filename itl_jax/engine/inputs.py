@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,7 +15,10 @@ from itl_jax._conversion import (
     as_plain,
     as_real,
     explicitly_placed,
+    float_dtype,
     in_one_dtype,
+    is_traced,
+    on_host,
     unmask,
 )
 from itl_jax.pursuit.row import Options
@@ -26,15 +30,19 @@ REAL_KEYWORDS = MAY_BE_ZERO | {"alpha", "p", "sigma", "sigma_scale", "weight_flo
 
 
 class Problem(NamedTuple):
-    """A dictionary, one signal or a batch, and a mask or `None`, which fit each other."""
+    """A dictionary, one signal or a batch, and any mask and weights, which fit each other."""
 
     dictionary: Float[Array, "m atoms"]
     signal: Float[Array, "*batch m"]
     mask: Any
     options: Options = Options()
+    weights: Any = None
+    max_sparsity: Any = None
 
 
-def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = "") -> Problem:
+def check_problem(
+    dictionary: Any, signal: Any, mask: Any, weights: Any = None, *, real_for: str = ""
+) -> Problem:
     """Converts and checks the arrays that every solver takes. A masked array adds to the mask.
 
     `real_for` names the caller, if it does not take complex numbers.
@@ -53,7 +61,29 @@ def check_problem(dictionary: Any, signal: Any, mask: Any, *, real_for: str = ""
     if mask is not None:
         mask = as_mask(mask)
         check_mask_shape(mask.shape, data.shape)
-    return Problem(dictionary, data, unmask(signal, mask)[1])
+    mask = unmask(signal, mask)[1]
+    if weights is not None:
+        weights = check_weights(weights, mask, data)
+    return Problem(dictionary, data, mask, weights=weights)
+
+
+def check_weights(weights: Any, mask: Any, signal: Any) -> Any:
+    """`weights` as precise as `signal`. Masked ones become 0, and those under `mask` may be bad."""
+    weights = as_array("weights", weights)
+    float_dtype("weights", weights)
+    check_mask_shape(weights.shape, signal.shape, "weights")
+    dtype = np.finfo(signal.dtype).dtype
+    if is_traced((weights, mask)) or not getattr(weights, "is_fully_addressable", True):
+        return jnp.asarray(weights.filled(0) if np.ma.is_masked(weights) else weights, dtype)
+    values = np.ma.filled(on_host("weights", weights), 0)
+    seen = values if mask is None else np.where(jax.device_get(mask), values, 0)
+    check_positive("weights", seen, allow_zero=True)
+    limits, largest = np.finfo(dtype), seen.max(axis=-1, initial=0).astype(np.float64)
+    if ((largest > limits.max) | ((largest > 0) & (largest < limits.tiny))).any():
+        raise ValueError(f"`weights` lie outside the range of {dtype}. Divide them by their mean.")
+    if isinstance(weights, jax.Array):
+        return weights if weights.dtype == dtype else weights.astype(dtype)
+    return explicitly_placed(values.astype(dtype), signal)
 
 
 def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
@@ -70,12 +100,17 @@ def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
     return problem._replace(options=Options(positive=positive, joint=several))
 
 
+def check_solution(solution: Any) -> None:
+    """Raises `TypeError` for anything but a `Solution`."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`solution` must be what a solver returned, not {type(solution)}.")
+
+
 def check_solved(
     dictionary: Any, signal: Any, solution: Any, needed: list[str], user: str
 ) -> tuple[Array, Array]:
     """The arrays that gave `solution`, which must hold the fields that `user` has `needed`."""
-    if not isinstance(solution, Solution):
-        raise TypeError(f"`solution` must be what a solver returned, not {type(solution)}.")
+    check_solution(solution)
     if missing := [name for name in solution.dropped if name in needed]:
         raise ValueError(
             f"`solution` lacks what {user} needs. Call `encode` with `keep={missing}`."
@@ -90,15 +125,50 @@ def check_solved(
     return dictionary, signal
 
 
-def check_sparsity(sparsity: Any, n_atoms: int) -> int:
+def check_sparsity(sparsity: Any, n_atoms: int, name: str = "sparsity") -> int:
     """Returns `sparsity` as an `int` from 1 to `n_atoms`."""
-    count = check_count("sparsity", sparsity)
+    try:
+        count = check_count(name, sparsity)
+    except TypeError as error:
+        if name != "sparsity" or not (is_traced(sparsity) or np.ndim(sparsity)):
+            raise
+        raise TypeError(
+            f"{error} With `max_sparsity`, `omp`, `ols`, `inok_omp` and `robust_omp` also take a "
+            "traced one, or one for each signal."
+        ) from None
     if count > n_atoms:
         raise ValueError(
-            f"`sparsity` is {count}, but the dictionary has only {n_atoms} atoms. Lower it, or "
+            f"`{name}` is {count}, but the dictionary has only {n_atoms} atoms. Lower it, or "
             "check that the atoms are in columns."
         )
     return count
+
+
+def check_limits(
+    sparsity: Any, max_sparsity: Any, n_atoms: int, batch: tuple[int, ...], joint: bool
+) -> tuple[int, Any]:
+    """The number of slots, and the most atoms for each signal or `None`."""
+    if max_sparsity is None:
+        return check_sparsity(sparsity, n_atoms), None
+    slots = check_sparsity(max_sparsity, n_atoms, "max_sparsity")
+    limit = as_plain("sparsity", sparsity)
+    if limit.dtype.kind not in "iu":
+        raise TypeError(f"`sparsity` must hold integers, but its dtype is {limit.dtype}.")
+    wanted = (*batch[:-1], 1) if joint else batch
+    if not _spreads(limit.shape, wanted):
+        unit = "group" if joint else "signal"
+        raise ValueError(
+            f"`sparsity` must be one number, or one for each {unit} in the shape {wanted}, but its "
+            f"shape is {limit.shape}. To try several values, `vmap` over it."
+        )
+    if is_traced(limit) or not getattr(limit, "is_fully_addressable", True):
+        return slots, limit.astype(np.int32)
+    limit = on_host("sparsity", limit)
+    if (wrong := limit[(limit < 1) | (limit > slots)]).size:
+        raise ValueError(
+            f"`sparsity` must be from 1 to `max_sparsity`, which is {slots}, but got {wrong[0]}."
+        )
+    return slots, limit.astype(np.int32)
 
 
 def is_auto(tol: Any, offered: bool = True) -> bool:
@@ -114,16 +184,19 @@ def is_auto(tol: Any, offered: bool = True) -> bool:
     return True
 
 
-def check_mask_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+def check_mask_shape(given: tuple[int, ...], shape: tuple[int, ...], name: str = "mask") -> None:
     """Raises `ValueError` unless a mask of the `given` shape fits a signal of this `shape`."""
-    sides = zip(reversed(given), reversed(shape), strict=False)
-    spreads = len(given) <= len(shape) and all(side in (1, full) for side, full in sides)
-    if given[-1:] != shape[-1:] or not spreads:
+    if given[-1:] != shape[-1:] or not _spreads(given, shape):
         hint = " It would fit if you transposed it." if given[::-1] == shape else ""
         raise ValueError(
-            f"`mask` must have shape {shape[-1:]} or the signal's shape {shape}, but its shape "
+            f"`{name}` must have shape {shape[-1:]} or the signal's shape {shape}, but its shape "
             f"is {given}.{hint}"
         )
+
+
+def _spreads(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    sides = zip(reversed(given), reversed(shape), strict=False)
+    return len(given) <= len(shape) and all(side in (1, full) for side, full in sides)
 
 
 def check_parameter(name: str, value: Any, data: Array) -> Float[Array, ""] | np.ndarray:

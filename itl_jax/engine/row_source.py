@@ -1,32 +1,38 @@
-"""Signals and their mask, read a few rows at a time from wherever they are."""
+"""Signals, their mask and their weights, read a few rows at a time from wherever they are."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from itl_jax._conversion import as_array, as_mask, as_rows, float_dtype, read_rows, unmask
-from itl_jax.engine.inputs import check_mask_shape
+from itl_jax.engine.inputs import check_mask_shape, check_weights
 
 
 class RowSource:
-    """The arguments `signals` and `mask`, checked without reading them."""
+    """The arguments `signals`, `mask` and `weights`, checked without reading them."""
 
-    def __init__(self, signals: Any, mask: Any) -> None:
+    def __init__(self, signals: Any, mask: Any, weights: Any = None) -> None:
         self._signals = as_rows("signals", signals)
         self.shape: tuple[int, ...] = tuple(self._signals.shape)
         if len(self.shape) < 2:
             raise ValueError(
                 f"`signals` must be (n, m), but its shape is {self.shape}. Reshape it."
             )
-        self._mask = None if mask is None else as_rows("mask", mask)
-        if self._mask is not None:
-            sides = tuple(self._mask.shape)
-            check_mask_shape(sides, self.shape)
-            if (len(sides), sides[0]) != (len(self.shape), self.shape[0]):
-                self._mask = np.broadcast_to(
-                    as_mask(read_rows(self._mask, slice(None))), self.shape
-                )
+        self._mask, self._weights = self._by_row("mask", mask), self._by_row("weights", weights)
         self.has_mask = mask is not None or np.ma.is_masked(self._signals)
+
+    def _by_row(self, name: str, value: Any) -> Any:
+        if value is None:
+            return None
+        source = as_rows(name, value)
+        sides = tuple(source.shape)
+        check_mask_shape(sides, self.shape, name)
+        if (len(sides), sides[0]) == (len(self.shape), self.shape[0]):
+            return source
+        shared = read_rows(source, slice(None))
+        shared = as_mask(shared) if name == "mask" else np.ma.filled(as_array(name, shared), 0)
+        return np.broadcast_to(shared, self.shape)
 
     def read(self, rows: slice, size: int = 0) -> tuple[np.ndarray, np.ndarray | None]:
         """These rows as floats, and their mask or `None`. Zeros fill both up to `size` rows."""
@@ -36,7 +42,19 @@ class RowSource:
             mask = np.broadcast_to(as_mask(read_rows(self._mask, rows)), signals.shape)
         signals, mask = unmask(signals, mask)
         signals = np.asarray(signals, float_dtype("signals", signals, complex_too=True))
-        if len(signals) >= size:
-            return signals, mask
-        padding = [(0, size - len(signals))] + [(0, 0)] * (signals.ndim - 1)
-        return np.pad(signals, padding), None if mask is None else np.pad(mask, padding)
+        return _with_zero_rows(signals, size), None if mask is None else _with_zero_rows(mask, size)
+
+    def read_weights(self, rows: slice, signals: np.ndarray, mask: Any) -> np.ndarray | None:
+        """The weights that go with what `read` gave for these rows."""
+        if self._weights is None:
+            return None
+        weights = np.ma.filled(as_array("weights", read_rows(self._weights, rows)), 0)
+        weights = np.broadcast_to(_with_zero_rows(weights, len(signals)), signals.shape)
+        return jax.device_get(check_weights(weights, mask, signals))
+
+
+def _with_zero_rows(array: np.ndarray, size: int) -> np.ndarray:
+    """`array` with at least `size` rows."""
+    if len(array) >= size:
+        return array
+    return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))

@@ -34,6 +34,8 @@ def unit_row(
     valid = jnp.isfinite(peak)
     for name, value in row.params.items():
         valid &= jnp.isfinite(value) & (value >= 0 if name in MAY_BE_ZERO else value > 0)
+    if row.limit is not None:
+        valid &= row.limit > 0
     peak = jnp.where(valid & (peak > 0), jnp.clip(1, peak / largest_peak, peak), 1)
     # XLA divides by way of the reciprocal, which for the largest floats would flush to 0.
     peak = constant_scale(peak)

@@ -28,6 +28,8 @@ class Device(NamedTuple):
     # The working memory of a block of rows, and the rows that a fast product needs in any case.
     block_bytes: int = 512 << 20
     least_block_rows: int = 1
+    # The rows that a small call outside `jit` solves at a time.
+    padded_rows: int = 1024
     # The memory of a block in a loop that rereads it at every step.
     cache_bytes: int = 512 << 20
     # The memory of rows that wait for each other in a loop of uneven length.
@@ -47,6 +49,7 @@ CPU = Device(
     waits_for_tests=False,
     block_bytes=8 << 20,
     least_block_rows=128,
+    padded_rows=64,
     cache_bytes=12 << 20,
     group_bytes=750 << 10,
     redo_parts=64,

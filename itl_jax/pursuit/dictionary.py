@@ -26,6 +26,13 @@ class _Uncopied(NamedTuple):
     moderate: Bool[Array, ""]
 
 
+class _Scales(NamedTuple):
+    """What one row multiplies the entries by, and then the atoms."""
+
+    entries: Float[Array, " m"]
+    atoms: Float[Array, " atoms"]
+
+
 class Atoms(NamedTuple):
     """What a batch shares. Read the atoms with this file's functions.
 
@@ -35,6 +42,7 @@ class Atoms(NamedTuple):
         gram: their inner products, if the method asks for them and the batch repays them.
         learned: any arrays that the solver was given about this dictionary.
         uncopied: if present, sweeps and gathers read it, and XLA need not compute `unit_rows`.
+        scales: if present, these are one row's own atoms, of which no copy is made.
     """
 
     unit_rows: Float[Array, "atoms m"]
@@ -42,6 +50,7 @@ class Atoms(NamedTuple):
     gram: Float[Array, "atoms atoms"] | None = None
     learned: Any = None
     uncopied: _Uncopied | None = None
+    scales: _Scales | None = None
 
     @property
     def n_atoms(self) -> int:
@@ -63,8 +72,25 @@ def unit_atoms(
     return atoms, finite
 
 
+def scale_entries(atoms: Atoms, factors: Float[Array, " m"] | None) -> Atoms:
+    """The atoms with their entries multiplied by `factors` of at most 1."""
+    if factors is None:
+        return atoms
+    return atoms._replace(scales=_Scales(factors, jnp.ones_like(atoms.lengths)))
+
+
+def normalized(atoms: Atoms) -> tuple[Atoms, Float[Array, " atoms"]]:
+    """What `scale_entries` gave, at norm 1 again, and the factors that this takes."""
+    assert atoms.scales is not None
+    norms = square_norms(atoms, jnp.ones_like(atoms.scales.entries))
+    factors = jnp.where(norms > 0, lax.rsqrt(norms), 0)
+    return atoms._replace(scales=atoms.scales._replace(atoms=factors)), factors
+
+
 def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """The inner products with all unit atoms: one matrix product for a whole block."""
+    if atoms.scales is not None:
+        return sweep(_shared(atoms), residual * atoms.scales.entries) * atoms.scales.atoms
     if atoms.uncopied is None:
         return matmul(residual.conj(), atoms.unit_rows.T).conj()
     columns, moderate = atoms.uncopied
@@ -88,6 +114,10 @@ def gather(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, 
 
 def gather_loosely(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float[Array, "*k m"]:
     """`gather` with any atom for the padding. It saves a copy where zeros will multiply that."""
+    if atoms.scales is not None:
+        chosen = gather_loosely(_shared(atoms), row, support)
+        chosen *= jnp.broadcast_to(atoms.scales.entries, chosen.shape)
+        return chosen * pick(atoms.scales.atoms, support)[..., None]
     if atoms.uncopied is None:
         return row.observed(row.weighted(pick(atoms.unit_rows, support)))
     columns = jnp.moveaxis(pick(atoms.uncopied.columns, (slice(None), support)), 0, -1)
@@ -96,7 +126,7 @@ def gather_loosely(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float
 
 def error_of(atoms: Atoms, row: Row, support: Array, values: Array) -> Float[Array, " m"]:
     """The signal less the fit, and 0 where masked."""
-    if atoms.uncopied is not None:
+    if atoms.uncopied is not None or atoms.scales is not None:
         return row.signal - matmul(values, gather_loosely(atoms, row, support))
 
     def atom_at(slot: Array) -> Array:
@@ -107,22 +137,38 @@ def error_of(atoms: Atoms, row: Row, support: Array, values: Array) -> Float[Arr
 
 def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """aᵀWa for every unit atom."""
+    if atoms.scales is not None:
+        entries, factors = atoms.scales
+        return square_norms(_shared(atoms), weights * entries**2) * factors * factors
     return matmul(weights, squares(atoms.unit_rows).T)
 
 
 def absolute_sums(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """Σ w·|a| for every unit atom."""
+    if atoms.scales is not None:
+        return absolute_sums(_shared(atoms), weights * atoms.scales.entries) * atoms.scales.atoms
     return matmul(weights, jnp.abs(atoms.unit_rows).T)
 
 
 def combine(atoms: Atoms, code: Float[Array, " atoms"]) -> Float[Array, " m"]:
     """The signal of a dense code: the adjoint of `sweep`."""
+    if atoms.scales is not None:
+        return combine(_shared(atoms), code * atoms.scales.atoms) * atoms.scales.entries
     return matmul(code, atoms.unit_rows)
 
 
 def as_matrix(atoms: Atoms) -> Float[Array, "atoms m"]:
-    """All unit atoms, in rows."""
+    """All unit atoms, in rows, as the batch shares them."""
     return atoms.unit_rows
+
+
+def is_unit_for(atoms: Atoms, row: Row) -> bool:
+    """Whether the atoms have norm 1 even when masked and weighted as `row` is."""
+    return row.root_weights is None and (row.mask is None or atoms.scales is not None)
+
+
+def _shared(atoms: Atoms) -> Atoms:
+    return atoms._replace(scales=None)
 
 
 def _lengths(dictionary: Array) -> tuple[Array, Array]:

@@ -45,7 +45,11 @@ class _State(NamedTuple):
 def greedy(
     atoms: Atoms, row: Row, sparsity: int, selector: Selector, refit: Refit, limit: Array | int
 ) -> Path:
-    """Selects up to `limit` atoms, which may be traced, into `sparsity` slots."""
+    """Selects up to `limit` atoms, which each row may have its own of, into `sparsity` slots."""
+
+    # A row keeps this status until it has a reason to stop early.
+    def is_running(state: _State) -> Array:
+        return (state.status == Status.SPARSITY_REACHED) & (state.k < limit)
 
     # Step 2, sweep: score every atom against the residual (equation 21) ...
     def sweep(state: _State) -> tuple[_State, Array]:
@@ -56,7 +60,7 @@ def greedy(
     # ... and take the best. A row that has stopped, or has no useful atom left, takes -1.
     # If the atom is in the span already, it comes back as refused, and the next best is tried.
     def select(state: _State, scores: Array) -> tuple[Choice, Array]:
-        return best_atom(atoms, row, selector, state.span, scores, _is_running(state))
+        return best_atom(atoms, row, selector, state.span, scores, is_running(state))
 
     def update(state: _State, choice: Choice) -> _State:
         k, grew = state.k, choice.atom >= 0
@@ -67,7 +71,7 @@ def greedy(
         # Step 5, update the residual: the refit returns it as `fit.residual`.
         fit = refit.update(span, state.fit.memory, jnp.where(grew, k + 1, 0))
         # Step 6, until the residual is small enough.
-        status = next_status(state.status, _is_running(state) & ~grew, grew & fit.close_enough)
+        status = next_status(state.status, is_running(state) & ~grew, grew & fit.close_enough)
 
         # The rest only records the path.
         norms = jnp.where(grew & (indices(sparsity + 1) > k), fit.error_norm, state.error_norms)
@@ -76,7 +80,7 @@ def greedy(
 
     # Step 1, while. The rows of a block count their steps together.
     def keep_going(state: _State) -> Array:
-        return (state.k < limit) & any_row(_is_running(state))
+        return any_row(is_running(state))
 
     # Initialisation: the support is empty, and the residual is the signal.
     start = _State(
@@ -93,8 +97,3 @@ def greedy(
     values = ls.coefficients(end.span)
     found = Found(end.support, values, end.error_norms, jnp.bool(True), end.status)
     return Path(found, end.span, end.progress)
-
-
-def _is_running(state: _State) -> Array:
-    """A row keeps this status until it has a reason to stop early."""
-    return state.status == Status.SPARSITY_REACHED

@@ -81,6 +81,7 @@ class Method(NamedTuple):
         stepwise: whether it adds one atom at a time, as `tol="auto"` needs.
         fails_on_fill_values: whether it is robust, but not to outliers a million times the size
             of the signal. Such rows are then reported as invalid.
+        heeds_limit: whether it reads L from `row.most_atoms`, so that spare slots change nothing.
     """
 
     search: Callable[[Atoms, Row, int], Found]
@@ -90,6 +91,7 @@ class Method(NamedTuple):
     largest_peak: float = 1.0
     stepwise: bool = True
     fails_on_fill_values: bool = False
+    heeds_limit: bool = False
 
 
 def least_squares_refit(row: Row) -> Refit:

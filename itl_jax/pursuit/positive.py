@@ -65,7 +65,7 @@ def active_set(
     bic_fall: BicFall = lambda left, energy, n_before: 0 * left,
 ) -> tuple[Found, Span, tuple[Array, Span]]:
     """`greedy` for positive codes. It also gives the support and span with the least criterion."""
-    size, most_steps = norm(row.signal), _STEPS_PER_ATOM * sparsity + _SPARE_STEPS
+    size, most_steps = norm(row.signal), _STEPS_PER_ATOM * limit + _SPARE_STEPS
 
     def wants_atom(state: _State) -> Array:
         running = (state.status == Status.SPARSITY_REACHED) & (state.n_steps < most_steps)

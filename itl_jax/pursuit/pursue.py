@@ -21,14 +21,14 @@ def pursue(
     selector: Selector,
     refit: Refit | None = None,
     *,
-    limit: Array | None = None,
+    limit: Array | int | None = None,
     stops: Array | bool = True,
 ) -> tuple[Found, Span]:
     """The atoms that `selector` picks, with their least-squares values, and their span.
 
     Args:
         refit: least squares by default.
-        limit: a traced bound on the atoms, up to `sparsity`.
+        limit: a bound on the atoms, up to `sparsity`, in place of the row's own.
         stops: whether `tol` applies, with the default refit. It may be traced.
     """
     refit = refit or least_squares_refit(
@@ -36,7 +36,8 @@ def pursue(
     )
     if row.options.joint:
         selector, refit = joint.pooled_selector(row, selector), joint.pooled_refit(row, refit)
-    parts = (atoms, row, sparsity, selector, refit, sparsity if limit is None else limit)
+    limit = row.most_atoms(sparsity) if limit is None else limit
+    parts = (atoms, row, sparsity, selector, refit, limit)
     if stops is False or not row.options.auto_tol:
         return (positive.active_set(*parts) if row.options.positive else greedy(*parts))[:2]
     bic_fall = stopping.extended_bic(row, atoms.n_atoms, stops)

@@ -36,27 +36,32 @@ def refined_support(
     another. The most `rounds` may be traced.
     """
     sparsity = len(support)
-    slots = min(2 * sparsity, len(row.signal), atoms.n_atoms)
+    slots, limit = min(2 * sparsity, len(row.signal), atoms.n_atoms), row.most_atoms(sparsity)
+    within, twice = indices(slots) < limit, jnp.minimum(2 * limit, slots)
+
+    def first(support: Array) -> Array:
+        return jnp.where(within, support, -1)[:sparsity]
 
     def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, support, falling = state
-        grown, span = pursue(atoms, row, slots, ols_from(atoms, row, support), stops=False)
+        selector = ols_from(atoms, row, support)
+        grown, span = pursue(atoms, row, slots, selector, limit=twice, stops=False)
         order, coordinates, factor = _eliminate(row, grown.support, span)
-        kept, values = order[:sparsity], matmul(coordinates[:sparsity], factor[:sparsity])
-        after = norm(jnp.concatenate([span.residual, coordinates[sparsity:]]))
+        kept, values = grown.support[order], matmul(jnp.where(within, coordinates, 0), factor)
+        after = norm(jnp.concatenate([span.residual, jnp.where(within, 0, coordinates)]))
         errors = jnp.stack(
-            [grown.residual_norms[sparsity], after, exact_level(norm(row.signal), values)]
+            [grown.residual_norms[limit], after, exact_level(norm(row.signal), values)]
         )
         before, after, rounding = jnp.sqrt(_pooled(row, errors**2))
         # An equal fit is taken too: its order puts any redundant atom last.
         wanted = (1 - least_gain) ** 0.5 * before
         taken = falling & (after <= wanted + rounding)
         if row.options.positive:
-            taken &= ((grown.support < 0) | (values > 0))[kept].all()
+            taken &= ((kept < 0) | ~within | (values[order] > 0)).all()
         else:
-            support = jnp.where(falling, grown.support[:sparsity], support)
+            support = jnp.where(falling, first(grown.support), support)
         falling = taken & (after + rounding < wanted)
-        return count + 1, jnp.where(taken, grown.support[kept], support), falling
+        return count + 1, jnp.where(taken, first(kept), support), falling
 
     start = (jnp.int32(0), support, jnp.bool(True))
     return repeat(lambda s: (s[0] < rounds) & any_row(s[2]), one_round, start, row.signal)[1]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 
 @jax.tree_util.register_static
@@ -20,6 +20,8 @@ class Options:
     positive: bool = False
     joint: bool = False
     auto_tol: bool = False
+    # Whether compiling takes longer than solving, so that no path that only saves time pays.
+    small: bool = False
 
 
 class Row(NamedTuple):
@@ -29,6 +31,9 @@ class Row(NamedTuple):
         params: the solver's real-valued keywords.
         share: with `joint`, the signal's peak over the largest in its group.
         root_weights: what `with_weights` multiplied the entries by. Atoms must be scaled alike.
+        limit: the most atoms, if that is traced. Slots beyond it stay empty.
+        scales: the roots of the caller's `weights`. Only `engine/` reads them: a solver gets a
+            signal and atoms that they have been multiplied into.
     """
 
     signal: Float[Array, " m"]
@@ -37,6 +42,8 @@ class Row(NamedTuple):
     options: Options = Options()
     share: Any = None
     root_weights: Float[Array, " m"] | None = None
+    limit: Int32[Array, ""] | None = None
+    scales: Float[Array, " m"] | None = None
 
     def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
         """`x`, with 0 at the masked entries."""
@@ -53,6 +60,14 @@ class Row(NamedTuple):
     def with_params(self, params: dict[str, Array]) -> "Row":
         """This row with further or changed parameters."""
         return self._replace(params=self.params | params)
+
+    def most_atoms(self, slots: int) -> Any:
+        """The paper's L, for a support with this many slots."""
+        return slots if self.limit is None else jnp.minimum(self.limit, slots)
+
+    def atoms_per_entry(self, slots: int) -> Any:
+        """L/m, over the observed entries."""
+        return jnp.asarray(self.most_atoms(slots), self.signal.real.dtype) / self.n_observed()
 
     def n_observed(self) -> Any:
         """The number of observed entries, or 1 if there are none."""

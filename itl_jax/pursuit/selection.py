@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import norm, pick, rounding, squares
 from itl_jax.pursuit.control import device
-from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
+from itl_jax.pursuit.dictionary import Atoms, gather, is_unit_for, square_norms, sweep
 from itl_jax.pursuit.least_squares import Change, Direction, Span, split_atom
 from itl_jax.pursuit.row import Row
 
@@ -67,7 +67,7 @@ def on_residual(score: Callable[[Float[Array, " m"]], Float[Array, " atoms"]]) -
 
 def correlations_with(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, " atoms"]]:
     """aᵀr / ‖a‖ as a function of r, for atoms that are masked and weighted as `row` is."""
-    if row.mask is None and row.root_weights is None:
+    if is_unit_for(atoms, row):
         return lambda r: sweep(atoms, r)
     factors = inverse_norms(atoms, row)
     return lambda r: sweep(atoms, row.weighted(r)) * factors

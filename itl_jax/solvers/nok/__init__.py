@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
@@ -15,10 +15,12 @@ from itl_jax.solvers.nok.search import nok_method
 def inok_omp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
-    sparsity: int,
+    sparsity: Int[ArrayLike, "*#batch"],
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    weights: Float[ArrayLike, "*#batch m"] | None = None,
+    max_sparsity: int | None = None,
     positive: bool = False,
     joint: bool = False,
     p: ArrayLike = 1.7,
@@ -33,11 +35,14 @@ def inok_omp(
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.
         signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
-        sparsity: the most atoms to select. It is static.
+        sparsity: the most atoms to select. With `max_sparsity` it may be traced, or one for each
+            signal.
         tol: stop earlier once ‖√w·residual‖ ≤ `tol` · ‖√w·signal‖, where w is the solution's
             `weights`. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
+        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+        max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
         joint: give the signals along the last batch axis one support.
         p: the order of the loss. Small errors cost |e|^p.
@@ -62,7 +67,8 @@ def inok_omp(
     method = nok_method(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
-    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
+    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
+    problem = problem._replace(max_sparsity=max_sparsity)
     return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 

@@ -51,7 +51,8 @@ def _refit(
     """
     weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
     # No selection follows the last atom, so only `tol` or `positive` can need this fit then.
-    needed = (size < len(span.basis)) | (row.params["tol"] > 0) | row.options.positive
+    needed = size < row.most_atoms(len(span.basis))
+    needed |= (row.params["tol"] > 0) | row.options.positive
     budget = jnp.where(needed & (size > 0), max_reweights, 0)
     steady, mild = _regime(row, span, size)
     accuracy = jnp.where(mild, ROUGH, EXACT)
@@ -84,4 +85,4 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
         fit, size = functools.partial(_last_fit, max_reweights), count_of(found.support)
         return finish(row, found, span, lambda span: in_groups(fit, row, span, size))
 
-    return Method(search, NOK_LOSS, fails_on_fill_values=True)
+    return Method(search, NOK_LOSS, fails_on_fill_values=True, heeds_limit=True)

@@ -3,7 +3,7 @@
 from typing import Literal
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from itl_jax._arguments import check_flag
 from itl_jax.engine.driver import solve
@@ -28,7 +28,7 @@ def _method(selection: Selection) -> Method:
             return plain(atoms, row)
         return search_by_gram(atoms, row, sparsity, selection is largest_reduction, plain)
 
-    return Method(search, SQUARED_LOSS, prepare=add_gram)
+    return Method(search, SQUARED_LOSS, prepare=add_gram, heeds_limit=True)
 
 
 def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:
@@ -37,16 +37,18 @@ def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:
 
 
 _OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)
-_REFINED = Method(_refined_search, SQUARED_LOSS, spans=2)
+_REFINED = Method(_refined_search, SQUARED_LOSS, spans=2, heeds_limit=True)
 
 
 def omp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
-    sparsity: int,
+    sparsity: Int[ArrayLike, "*#batch"],
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    weights: Float[ArrayLike, "*#batch m"] | None = None,
+    max_sparsity: int | None = None,
     positive: bool = False,
     joint: bool = False,
 ) -> Solution:
@@ -55,10 +57,13 @@ def omp(
     Args:
         dictionary: `(m, N)`, atoms in columns, of any length.
         signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
-        sparsity: the most atoms to select. It is static.
+        sparsity: the most atoms to select. With `max_sparsity` it may be traced, or one for each
+            signal.
         tol: stop earlier once ‖residual‖ ≤ `tol` · ‖signal‖. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
+        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+        max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
         joint: give the signals along the last batch axis one support.
 
@@ -69,17 +74,20 @@ def omp(
     References:
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
-    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
+    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
+    problem = problem._replace(max_sparsity=max_sparsity)
     return solve(_OMP, problem, sparsity, tol=tol)
 
 
 def ols(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
-    sparsity: int,
+    sparsity: Int[ArrayLike, "*#batch"],
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    weights: Float[ArrayLike, "*#batch m"] | None = None,
+    max_sparsity: int | None = None,
     positive: bool = False,
     joint: bool = False,
     refine: bool = False,
@@ -102,5 +110,6 @@ def ols(
     References:
         Chen, Billings and Luo, 1989.
     """
-    problem = check_kind(check_problem(dictionary, signal, mask), positive, joint)
+    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
+    problem = problem._replace(max_sparsity=max_sparsity)
     return solve(_REFINED if check_flag("refine", refine) else _OLS, problem, sparsity, tol=tol)

@@ -28,11 +28,12 @@ def search_by_gram(
     size, tol, gram = norm(row.signal), row.params["tol"], atoms.gram
     assert gram is not None
 
+    limit = jnp.int32(row.most_atoms(sparsity))
     enough = (1 - tol**2 + 8 * rounding(size)) * size**2
     support, inverse_factor, coordinates = on_block(
         partial(gram_steps, sparsity, orthogonal),
         gram,
-        (sweep(atoms, row.signal), size, enough),
+        (sweep(atoms, row.signal), size, enough, limit),
         device().cache_bytes // (2 * sparsity**2 * size.dtype.itemsize),
     )
     values = matmul(coordinates, inverse_factor)
@@ -50,7 +51,7 @@ def search_by_gram(
     count, met = count_of(support), norms <= jnp.maximum(tol * size, exact_level(size, values))
     stopped_right = jnp.sum(~met, dtype=count.dtype) == jnp.where(met[-1], count, count + 1)
     well_conditioned = jnp.max(jnp.abs(inverse_factor)) ** 2 * rounding(size) < 1e-2
-    sure = stopped_right & (met[-1] | (count == sparsity)) & well_conditioned
+    sure = stopped_right & (met[-1] | (count == limit)) & well_conditioned
     status = status_if(met[-1], Status.TOLERANCE_REACHED, Status.SPARSITY_REACHED)
     found = Found(support, values, norms, jnp.bool(True), status)
     if orthogonal:

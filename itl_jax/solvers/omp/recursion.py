@@ -30,14 +30,15 @@ class _State(NamedTuple):
 
 
 def gram_steps(
-    sparsity: int, orthogonal: bool, gram: Array, rows: tuple[Array, Array, Array]
+    sparsity: int, orthogonal: bool, gram: Array, rows: tuple[Array, Array, Array, Array]
 ) -> tuple[Array, Array, Array]:
     """The support of each row, and the `inverse_factor` and `coordinates` of its `Span`.
 
-    `rows` holds the correlations, the signal's norm, and the squared norm of a fit that is enough.
-    If `orthogonal`, a correlation counts over the norm of its atom's part outside the span.
+    `rows` holds the correlations, the signal's norm, the squared norm of a fit that is enough, and
+    the most atoms. If `orthogonal`, a correlation counts over the norm of its atom's part outside
+    the span.
     """
-    correlations, size, enough = rows
+    correlations, size, enough, limit = rows
     zeros = jnp.zeros((sparsity, len(size)), size.dtype)
 
     def step(state: _State) -> _State:
@@ -74,7 +75,7 @@ def gram_steps(
             outside -= ((state.correlations - correlations) * inverse) ** 2
         return _State(
             slot=slot + 1,
-            busy=busy & (explained < enough),
+            busy=busy & (explained < enough) & (slot + 1 < limit),
             correlations=correlations,
             support=support,
             inverse_factor=set_slot(state.inverse_factor, slot, new_row),
@@ -85,7 +86,7 @@ def gram_steps(
         )
 
     def keep_going(state: _State) -> Array:
-        return (state.slot < sparsity) & state.busy.any()
+        return state.busy.any()
 
     empty, unused = jnp.broadcast_to(zeros, (sparsity, *zeros.shape)), jnp.int32(zeros - 1)
     outside = jnp.ones_like(correlations) if orthogonal else None

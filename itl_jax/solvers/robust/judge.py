@@ -37,7 +37,7 @@ def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candi
         ours, theirs = (jnp.hypot(_mean_size(weights, one.error), floor) for one in (fit, rival))
         chance = extra_atoms * chance_gain(n_atoms, jnp.sum(weights))
         worth = _explained(row, weights, claimant) if is_picture(shape) else _WIDER_CLAIM
-        rate = worth + _PER_ATOM * len(fit.support) / row.n_observed()
+        rate = worth + _PER_ATOM * row.atoms_per_entry(len(fit.support))
         return jnp.log(theirs) - jnp.log(ours) - chance, jnp.sum(weights), rate
 
     own, n_own, own_rate = under_claim_of(fit)

@@ -50,7 +50,7 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
             choices=choices,
         )
 
-    return Method(search, Loss(weigh, report), largest_peak=_LARGEST_PEAK)
+    return Method(search, Loss(weigh, report), largest_peak=_LARGEST_PEAK, heeds_limit=True)
 
 
 def _size(row: Row) -> Array:

@@ -113,8 +113,8 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         error, rounding = row.signal - fitted, rounding_level(row, fitted)
         return Candidate(unused, error, ones, 0 * ones, gain, widest, rounding)
 
-    code, entries = convex_fit(atoms, row)
-    convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0].min())
+    (code, entries), limit = convex_fit(atoms, row), row.most_atoms(sparsity)
+    convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0][limit - 1])
     no_atoms = start_from(0 * row.signal, 0 * ones[0])
     no_errors = start_from(row.signal, 0 * ones[0])._replace(error=0 * row.signal)
 
@@ -127,10 +127,9 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         source = one_of(stage.start, (no_atoms, no_errors, convex, state.previous, state.best))
         widened = source._replace(width=jnp.minimum(stage.widen * source.width, widest))
         start = with_width(stage.before, widened, widened)
-        stops = stage.share == sparsity if row.options.auto_tol else stage.last
-        fitted, fit = fit_under(
-            shape, atoms, row, start, stage.share, stage.kept, stage.refined, stops
-        )
+        count = jnp.ceil(stage.share * jnp.asarray(limit, ones.dtype) - 0.01).astype(jnp.int32)
+        stops = count == limit if row.options.auto_tol else stage.last
+        fitted, fit = fit_under(shape, atoms, row, start, count, stage.kept, stage.refined, stops)
 
         # The first round only sets the width, so that the rules are compiled once.
         def refit(fit: Candidate, count: Array) -> Candidate:
@@ -142,9 +141,8 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 
-    counted = [one._replace(share=math.ceil(round(one.share * sparsity, 6))) for one in STAGES]
-    dtypes = [*[jnp.int32] * 4, *[bool] * 3, ones.dtype, ones.dtype]
-    table = Stage(*map(jnp.array, zip(*counted, strict=True), dtypes))
+    dtypes = [*[jnp.int32] * 3, ones.dtype, *[bool] * 3, ones.dtype, ones.dtype]
+    table = Stage(*map(jnp.array, zip(*STAGES, strict=True), dtypes))
     nothing = Fitted(ones[0], nothing_found(row, sparsity), empty_span(row.signal, sparsity))
     end = scan(one_stage, _State(no_atoms, no_atoms, nothing), table, row.signal)
     return end.fitted, last_width(shape, row, end.previous)

@@ -65,9 +65,9 @@ def wide_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
 
 def narrow_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     """Trusts only the entries that fit best, but enough of them to tell the atoms apart."""
-    share = _ENTRIES_PER_ATOM * len(fit.support) / row.n_observed()
+    share = _ENTRIES_PER_ATOM * row.atoms_per_entry(len(fit.support))
     least = _LEAST_OF_PICTURE if is_picture(shape) else _LEAST_SHARE
-    share = jnp.clip(jnp.asarray(share, fit.energy.dtype), least, _MOST_SHARE)
+    share = jnp.clip(share, least, _MOST_SHARE)
     return _NARROW * _error_scale(fit, _relevance(row, fit), share)
 
 

@@ -1,0 +1,69 @@
+"""Small calls outside `jit`, where compiling takes longer than solving. They share few programs.
+
+The rows go through in blocks of a fixed size, and the sparsity is traced. NumPy pads and trims,
+since each JAX operation would compile for each shape too.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from itl_jax._programs import is_eager_on_one_device, put_beside
+from itl_jax.pursuit.control import device
+from itl_jax.pursuit.row import Row
+from itl_jax.solution import Solution
+
+# A small call has at most this many signals, and multiplications in one pursuit's sweeps.
+MOST_SIGNALS, _MOST_WORK = 2048, 1.5e9
+_FEW_ROWS, _LEAST_SLOTS = 8, 16
+
+
+def is_small(slots: int, shared: tuple[Any, Any], given: Row) -> bool:
+    """Whether `solve_padded` suits this call."""
+    n = math.prod(given.signal.shape[:-1])
+    small = 0 < n <= MOST_SIGNALS and n * slots * shared[0].size <= _MOST_WORK
+    return small and is_eager_on_one_device((shared, given))
+
+
+def solve_padded(
+    solve: Callable[..., Solution], slots: int, spare: bool, shared: tuple[Any, Any], given: Row
+) -> Solution:
+    """`solve(slots, shared, given)`, up to rounding. It adds slots if there may be `spare` ones."""
+    shape = given.signal.shape
+    batch = shape[: -2 if given.options.joint else -1]
+    n, padded_slots = math.prod(batch), slots
+    size = 1 if n == 1 else _FEW_ROWS if n <= 4 * _FEW_ROWS else device().padded_rows
+    row = given._replace(options=dataclasses.replace(given.options, small=True))
+    if spare:
+        row = row._replace(limit=np.array(slots, np.int32) if row.limit is None else row.limit)
+        padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
+
+    def in_rows(array: Any, full: tuple[int, ...]) -> Any:
+        return np.broadcast_to(array, full).reshape(n, *full[len(batch) :])
+
+    row = jax.device_get(row)
+    by_entry = jax.tree.map(lambda x: in_rows(x, shape), (row.signal, row.mask, row.scales))
+    by_signal = jax.tree.map(lambda x: in_rows(x, shape[:-1]), (row.params, row.limit))
+
+    def block_at(start: int) -> Solution:
+        places = np.minimum(np.arange(start, start + size), n - 1)
+        arrays = jax.tree.map(lambda x: x[places], (by_entry, by_signal))
+        (signal, mask, scales), (params, limit) = put_beside(arrays, (given, shared))
+        block = Row(signal, mask, params, row.options, limit=limit, scales=scales)
+        return solve(padded_slots, shared, block)
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate(parts)[:n].reshape((*batch, *parts[0].shape[1:]))
+
+    whole = jax.tree.map(joined, *jax.device_get([block_at(i) for i in range(0, n, size)]))
+    whole = dataclasses.replace(
+        whole,
+        support=whole.support[..., :slots],
+        values=whole.values[..., :slots],
+        residual_norms=whole.residual_norms[..., : slots + 1],
+    )
+    return put_beside(whole, (given, shared))
