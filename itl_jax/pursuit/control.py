@@ -132,13 +132,15 @@ def repeat_selecting(
     select: Callable[[State, Array], tuple[Any, Array]],
     update: Callable[[State, Any], State],
     state: State,
+    blank: Any,
     like: Array,
     usual_steps: int,
 ) -> State:
     """`repeat` of three parts: `score` all candidates, `select` one, and `update` the state.
 
     `select(state, scores)` returns its choice, and the index of that candidate if it turned out to
-    be useless, or else -1. It is then asked again, with that score set to 0.
+    be useless, or else -1. It is then asked again, with that score set to 0. `blank` has the shapes
+    of a choice.
     """
 
     def marked(scores: Array, useless: Array) -> Array:
@@ -147,12 +149,13 @@ def repeat_selecting(
     def step_with_inner_loop(state: State) -> State:
         state, scores = score(state)
 
-        def again(attempt: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-            scores = jnp.where(marked(attempt[0], attempt[2]), 0, attempt[0])
+        def attempt(last: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            scores = jnp.where(marked(last[0], last[2]), 0, last[0])
             return scores, *select(state, scores)
 
-        first = (scores, *select(state, scores))
-        return update(state, repeat(lambda last: any_row(last[2] >= 0), again, first, like)[1])
+        # The first attempt is inside the loop too, so that `select` is compiled once.
+        start = (scores, blank, jnp.int32(len(scores)))
+        return update(state, repeat(lambda last: any_row(last[2] >= 0), attempt, start, like)[1])
 
     # An inner loop would cost a test at every step. So the whole block takes the step again.
     def step_or_stay(both: tuple[State, Array]) -> tuple[State, Array]:

@@ -16,7 +16,7 @@ from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, set_scores
+from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, no_choice, set_scores
 from itl_jax.solution import Status
 
 
@@ -93,7 +93,8 @@ def greedy(
         error_norms=jnp.full(sparsity + 1, norm(row.signal)),
         progress=jnp.zeros((sparsity, 2), row.signal.real.dtype),
     )
-    end = repeat_selecting(keep_going, sweep, select, update, start, row.signal, sparsity)
+    blank = no_choice(start.span)
+    end = repeat_selecting(keep_going, sweep, select, update, start, blank, row.signal, sparsity)
     values = ls.coefficients(end.span)
     found = Found(end.support, values, end.error_norms, jnp.bool(True), end.status)
     return Path(found, end.span, end.progress)

@@ -17,7 +17,7 @@ from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Change, Span, close_gap
 from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status, status_if
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, set_scores
+from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, no_choice, set_scores
 from itl_jax.pursuit.stopping import BicFall
 from itl_jax.solution import Status
 
@@ -121,7 +121,8 @@ def active_set(
         criterion=zero,
         best=(zero, support, span),
     )
-    end = repeat_selecting(keep_going, sweep, select, update, start, row.signal, sparsity)
+    blank = no_choice(span)
+    end = repeat_selecting(keep_going, sweep, select, update, start, blank, row.signal, sparsity)
     support, span = end.active[:2]
     gave_up = (end.status == Status.SPARSITY_REACHED) & (count_of(support) < limit)
     converged = ~gave_up | (end.n_steps < most_steps)

@@ -50,6 +50,13 @@ class Choice(NamedTuple):
     direction: Direction
 
 
+def no_choice(span: Span) -> Choice:
+    """A placeholder for an empty `span`."""
+    zero = span.square_norms[0]
+    direction = Direction(span.coordinates, span.residual, zero, span.coordinates[0], zero)
+    return Choice(jnp.int32(-1), direction)
+
+
 def best_atom(
     atoms: Atoms, row: Row, selector: Selector, span: Span, scores: Array, wanted: Array
 ) -> tuple[Choice, Int32[Array, ""]]:
