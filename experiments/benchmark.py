@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 import itl_jax as itl
-from experiments.harness import accelerator, inputs, patches, peers, restore_cost, scaling
+from experiments.harness import accelerator, inputs, patches, peers, restore_cost, scaling, waiting
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import compiled, interleaved, seconds
@@ -177,6 +177,7 @@ def tables(run: Run) -> dict[str, str]:
         {"benchmark": markdown(rows[list(names)].rename(columns=names))}
         | accelerator.tables(run)
         | scaling.tables(run)
+        | waiting.tables(run)
         | restore_cost.tables(run)
     )
 
@@ -226,6 +227,7 @@ def main(run: Run) -> None:
     run.write("benchmark", [row | device for row in races(run, jobs, step)])
     accelerator.measure(run, *jobs["synthetic"])
     scaling.measure(run)
+    waiting.measure(run)
     restore_cost.race(run)
     restore_cost.measure_memory(run)
     print(*tables(run).values(), sep="\n\n")

@@ -91,7 +91,7 @@ def holdout_loss(
     """
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
-    dictionary, signals, observed, _ = check_problem(dictionary, signals, mask)
+    dictionary, signals, observed = check_problem(dictionary, signals, mask)[:3]
     axes = signals.ndim - 1
     hidden, shown, dictionary = _hide(
         key, explicitly_placed(np.asarray(fraction, float)), dictionary, signals, observed

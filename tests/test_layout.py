@@ -15,12 +15,12 @@ LAYERS = [
     {"datasets"},
     {"restoration"},
     {"learning", "tuning", "objectives"},
-    {"encoding", "classifier", "path"},
+    {"encoding", "classifier", "path", "reconstruction"},
     {"solvers"},
     {"engine"},
     {"pursuit"},
     {"correlation", "measures", "solution"},
-    {"_arguments", "_arithmetic", "_conversion", "_extras", "_progress", "_sharding"},
+    {"_arguments", "_arithmetic", "_conversion", "_extras", "_programs", "_progress", "_sharding"},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

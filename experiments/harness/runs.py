@@ -14,8 +14,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
-from experiments.harness.programs import drop_programs_if_many
-
 T = TypeVar("T")
 SIZES = ("tiny", "quick", "full")
 OUTPUT = Path("output")
@@ -51,7 +49,6 @@ class Run:
             settings = json.dumps([family or name, cell], sort_keys=True)
             path = self.folder / "cells" / f"{hashlib.sha256(settings.encode()).hexdigest()}.json"
             if not path.exists():
-                drop_programs_if_many()
                 result = measure(**cell)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 # Renaming is atomic, so an interruption never leaves half a cell.

@@ -18,14 +18,14 @@ from itl_jax.pursuit.row import Row
 from itl_jax.solution import Solution
 
 # A small call has at most this many signals, and multiplications in one pursuit's sweeps.
-MOST_SIGNALS, _MOST_WORK = 2048, 1.5e9
+_MOST_SIGNALS, _MOST_WORK = 2048, 1.5e9
 _FEW_ROWS, _LEAST_SLOTS = 8, 16
 
 
 def is_small(slots: int, shared: tuple[Any, Any], given: Row) -> bool:
     """Whether `solve_padded` suits this call."""
     n = math.prod(given.signal.shape[:-1])
-    small = 0 < n <= MOST_SIGNALS and n * slots * shared[0].size <= _MOST_WORK
+    small = 0 < n <= _MOST_SIGNALS and n * slots * shared[0].size <= _MOST_WORK
     return small and is_eager_on_one_device((shared, given))
 
 
@@ -37,9 +37,12 @@ def solve_padded(
     batch = shape[: -2 if given.options.joint else -1]
     n, padded_slots = math.prod(batch), slots
     size = 1 if n == 1 else _FEW_ROWS if n <= 4 * _FEW_ROWS else device().padded_rows
+    if shared[0].size >= device().large_dictionary:
+        size = min(n, device().padded_rows)  # Here spare rows would cost more than compiling.
     row = given._replace(options=dataclasses.replace(given.options, small=True))
     if spare:
-        row = row._replace(limit=np.array(slots, np.int32) if row.limit is None else row.limit)
+        limit: Any = np.array(slots, np.int32) if row.limit is None else row.limit
+        row = row._replace(limit=limit)
         padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
 
     def in_rows(array: Any, full: tuple[int, ...]) -> Any:

@@ -93,7 +93,7 @@ def learn_dictionary(
     check_solver(solver)
     if is_joint(solver, options):
         raise ValueError("`joint` is not offered here: all signals would use the same few atoms.")
-    if np.ndim(options.get("weights")):
+    if np.ndim(options.get("weights", 0)):
         raise ValueError("`weights` are not offered here. Hide the worst entries with `mask`.")
     traced, static = split_options(solver, options)
 

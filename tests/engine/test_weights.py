@@ -84,8 +84,7 @@ def test_zero_is_a_mask_and_the_unit_of_weights_does_not_matter(name):
         solution = solve(name, signals, weights=unit * MASKS)
         assert_array_equal(solution.support, expected.support)
         assert_allclose(solution.values, expected.values, atol=1e-3)
-    if name != "robust_omp":  # It counts entries by their atoms' energy, which a mask leaves as is.
-        assert_same(row(expected, 1), row(solve(name, SIGNALS, mask=MASKS), 1))
+    assert_same(row(expected, 1), row(solve(name, SIGNALS, mask=MASKS), 1))
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])

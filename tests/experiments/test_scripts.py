@@ -9,7 +9,7 @@ import pytest
 
 import itl_jax as itl
 from experiments import paper, publish
-from experiments.harness import inputs, methods, programs
+from experiments.harness import inputs, methods
 from experiments.harness.runs import Run, grid
 
 pytestmark = pytest.mark.xdist_group("experiments")
@@ -50,16 +50,6 @@ def test_an_interrupted_run_resumes_and_a_changed_cell_is_measured_again(tmp_pat
     assert list(run.collect("sum", measure, grid(x=[1, 2, 3], seed=0)).y) == [1, 2, 3]
     assert list(run.collect("sum", measure, grid(x=[1], seed=5)).y) == [6]
     assert calls == [(1, 0), (2, 0), (3, 0), (3, 0), (1, 5)]
-
-
-@pytest.mark.parametrize(("maps", "drops"), [(500, 0), (40_000, 2)])
-def test_a_long_run_drops_its_programs_before_linux_stops_it(maps, drops, tmp_path, monkeypatch):
-    dropped = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
-    monkeypatch.setattr(programs, "MAPS", tmp_path / "maps")
-    programs.MAPS.write_text("map\n" * maps)
-    Run("tiny", tmp_path).collect("copy", lambda x: {"y": x}, grid(x=[1, 2]))
-    assert len(dropped) == drops
 
 
 def test_a_methods_options_are_among_a_cells_settings(monkeypatch):

@@ -2,10 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import clip_size, count_of, dot, matmul, project, safe_norm, squares
+from itl_jax._arithmetic import (
+    as_shares,
+    clip_size,
+    count_of,
+    dot,
+    matmul,
+    project,
+    safe_norm,
+    squares,
+)
 from itl_jax.pursuit.dictionary import Atoms, gather
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Found
@@ -67,11 +77,12 @@ def fit_under(
     chosen = gather(atoms, row, found.support)
     basis = matmul(span.inverse_factor, chosen)
     fit = matmul(span.coordinates, basis)
+    energies = squares(chosen) if row.mask is None else jax.vmap(as_shares)(squares(chosen))
     candidate = start._replace(
         support=found.support,
         error=row.signal - unit * fit,
         freedom=jnp.maximum(1 - jnp.sum(squares(span.basis), axis=0), _LEAST_FREEDOM),
-        energy=jnp.sum(squares(chosen), axis=0),
+        energy=jnp.sum(energies, axis=0),
         last_gain=unit * jnp.abs(span.coordinates[count_of(found.support) - 1]),
         rounding=rounding_level(row, unit * fit),
     )
