@@ -143,14 +143,11 @@ def repeat_selecting(
     of a choice.
     """
 
-    def marked(scores: Array, useless: Array) -> Array:
-        return indices(len(scores)) == useless
-
     def step_with_inner_loop(state: State) -> State:
         state, scores = score(state)
 
         def attempt(last: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-            scores = jnp.where(marked(last[0], last[2]), 0, last[0])
+            scores = last[0].at[last[2]].set(0, mode="drop", wrap_negative_indices=False)
             return scores, *select(state, scores)
 
         # The first attempt is inside the loop too, so that `select` is compiled once.
@@ -162,7 +159,7 @@ def repeat_selecting(
         before, struck = both
         state, scores = score(before)
         choice, useless = select(state, jnp.where(struck, 0, scores))
-        stay, struck = any_row(useless >= 0), struck | marked(scores, useless)
+        stay, struck = any_row(useless >= 0), struck | (indices(len(scores)) == useless)
         return choose(stay, before, update(state, choice)), stay & struck
 
     if not device().waits_for_tests:

@@ -61,7 +61,7 @@ def best_atom(
     atoms: Atoms, row: Row, selector: Selector, span: Span, scores: Array, wanted: Array
 ) -> tuple[Choice, Int32[Array, ""]]:
     """The atom with the best score, if one is `wanted`. Then its index if it is refused, or -1."""
-    index, best = best_index(scores)
+    index, best = best_index(scores) if row.options.small else best_by_runs(scores)
     index = jnp.where(wanted & (best > 0), index, -1)
     direction = split_atom(span, gather(atoms, row, index))
     return Choice(index, direction), jnp.where(selector.refuses(direction), index, -1)
@@ -148,17 +148,17 @@ def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
     return len(scores) - first.astype(jnp.int32), best
 
 
-def largest_size(correlations: Array, signed: bool = True) -> tuple[Array, Array]:
-    """`best_index` of the absolute values. They need not be taken unless some are `signed`."""
-    n_atoms = len(correlations)
+def best_by_runs(scores: Array, absolute: bool = False) -> tuple[Array, Array]:
+    """`best_index` of many scores, or of their `absolute` values, in one pass over most of them."""
+    n_atoms, size_of = len(scores), jnp.abs if absolute else jnp.asarray
     run = max(size for size in range(1, 2 * math.isqrt(n_atoms)) if n_atoms % size == 0)
     if device().fast_reductions or n_atoms <= _FEW_ATOMS or run < _SHORTEST_RUN:
-        return best_index(jnp.abs(correlations) if signed else correlations)
-    runs = correlations.reshape(-1, run)
+        return best_index(size_of(scores))
+    runs = scores.reshape(-1, run)
     # A maximum and a minimum need no array of absolute values.
-    sizes = jnp.maximum(runs.max(axis=1), -runs.min(axis=1)) if signed else runs.max(axis=1)
+    sizes = jnp.maximum(runs.max(axis=1), -runs.min(axis=1)) if absolute else runs.max(axis=1)
     first, best = best_index(sizes)
-    return first * run + best_index(jnp.abs(pick(runs, first)))[0], best
+    return first * run + best_index(size_of(pick(runs, first)))[0], best
 
 
 def above_rounding(correlations: Array, size: Array, positive: bool = False) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import get_slot, indices, pick, rounding, set_slot
 from itl_jax.pursuit.control import repeat
-from itl_jax.pursuit.selection import largest_size, least_outside
+from itl_jax.pursuit.selection import best_by_runs, least_outside
 from itl_jax.pursuit.sums import subtract_terms
 
 
@@ -44,10 +44,10 @@ def gram_steps(
     def step(state: _State) -> _State:
         slot = state.slot
         if state.outside is None:
-            index, best = jax.vmap(largest_size)(state.correlations)
+            index, best = jax.vmap(partial(best_by_runs, absolute=True))(state.correlations)
         else:
             reductions = state.correlations**2 / jnp.maximum(state.outside, least_outside(size))
-            index, best = jax.vmap(partial(largest_size, signed=False))(reductions)
+            index, best = jax.vmap(best_by_runs)(reductions)
             best = jnp.sqrt(best)
         busy = state.busy & (best > rounding(size) * size)
         products = pick(gram, (index[None], state.support))
