@@ -145,6 +145,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_known(value: Any) -> bool:
+    """Whether the host can read `value`: it is neither traced nor held by other processes."""
+    leaves = jax.tree.leaves(value)
+    return not is_traced(leaves) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+
+
 def _refuse_implicit(name: str, value: Any) -> None:
     if isinstance(value, np.ndarray | numbers.Number) or hasattr(value, "iloc"):
         return

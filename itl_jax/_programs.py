@@ -10,8 +10,8 @@ import numpy as np
 from itl_jax._conversion import is_traced
 
 Result = TypeVar("Result")
-# A solver takes up to 900 memory maps, and XLA aborts at Linux's default limit of 65,530.
-MOST_PROGRAMS = 48
+# A solver takes about 1,000 memory maps, and XLA aborts at Linux's default limit of 65,530.
+MOST_PROGRAMS = 40
 
 
 def bounded_jit(function: Callable[..., Result], n_static: int = 0) -> Callable[..., Result]:

@@ -20,7 +20,7 @@ from itl_jax._arithmetic import (
     safe_norm,
     safe_sqrt,
 )
-from itl_jax._conversion import as_plain, is_traced
+from itl_jax._conversion import as_plain, is_known
 from itl_jax._programs import bounded_jit
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_parameter, check_solved
@@ -112,9 +112,7 @@ def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | No
     if labels.shape != shape:
         raise ValueError(f"`{name}` must have shape {shape}, but its shape is {labels.shape}.")
     bound = np.iinfo(np.int32).max if limit is None else limit
-    # Labels that other processes hold are as unknown here as traced ones.
-    known = not is_traced(labels) and getattr(labels, "is_fully_addressable", True)
-    values = jax.device_get(labels) if known else np.zeros(0)
+    values = jax.device_get(labels) if is_known(labels) else np.zeros(0)
     if values.size and not 0 <= values.min() <= values.max() < bound:
         cure = "Renumber them" if limit is None else "Renumber them or raise `n_classes`"
         raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import nan_unless
-from itl_jax._conversion import is_traced
+from itl_jax._conversion import is_known
 from itl_jax._programs import is_eager_on_one_device, put_beside
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
 
@@ -87,7 +87,7 @@ class Solution:
     def __getitem__(self, index: Any) -> "Solution":
         parts = index if isinstance(index, tuple) else (index,)
         parts = tuple(np.array(x, None if x else int) if isinstance(x, list) else x for x in parts)
-        if not is_traced(parts):
+        if is_known(parts):
             # JAX would take the last row for one that is out of range.
             np.broadcast_to(False, self.status.shape)[jax.device_get(parts)]
 
@@ -108,7 +108,7 @@ class Solution:
             return f"Solution(support={self.support!r}, values={self.values!r}, ...)"
         head = f"Solution(values={self.values.dtype}{list(self.values.shape)}, "
         head += f"n_atoms={self.n_atoms}"
-        known = all(isinstance(x, np.ndarray) or _is_here(x) for x in arrays)
+        known = all(isinstance(x, np.ndarray | jax.Array) for x in arrays) and is_known(arrays)
         if not known or self.status.dtype.kind != "i" or not self.status.size:
             return head + ")"
         support, values, status, counts = jax.device_get(arrays)
@@ -122,11 +122,6 @@ class Solution:
             f"{head}, status={names.get(int(status), status)},\n"
             f"  support={brief(support)},\n  values={brief(values)})"
         )
-
-
-def _is_here(array: Any) -> bool:
-    concrete = isinstance(array, jax.Array) and not is_traced(array)
-    return concrete and array.is_fully_addressable and not array.is_deleted()
 
 
 def _dense_on_host(n_atoms: int, support: Any, values: Any, status: Any) -> Any:

@@ -17,6 +17,7 @@ from itl_jax._conversion import (
     explicitly_placed,
     float_dtype,
     in_one_dtype,
+    is_known,
     is_traced,
     on_host,
     unmask,
@@ -73,7 +74,7 @@ def check_weights(weights: Any, mask: Any, signal: Any) -> Any:
     float_dtype("weights", weights)
     check_mask_shape(weights.shape, signal.shape, "weights")
     dtype = np.finfo(signal.dtype).dtype
-    if is_traced((weights, mask)) or not getattr(weights, "is_fully_addressable", True):
+    if not is_known((weights, mask)):
         return jnp.asarray(weights.filled(0) if np.ma.is_masked(weights) else weights, dtype)
     values = np.ma.filled(on_host("weights", weights), 0)
     seen = values if mask is None else np.where(jax.device_get(mask), values, 0)
@@ -161,7 +162,7 @@ def check_limits(
             f"`sparsity` must be one number, or one for each {unit} in the shape {wanted}, but its "
             f"shape is {limit.shape}. To try several values, `vmap` over it."
         )
-    if is_traced(limit) or not getattr(limit, "is_fully_addressable", True):
+    if not is_known(limit):
         return slots, limit.astype(np.int32)
     limit = on_host("sparsity", limit)
     if (wrong := limit[(limit < 1) | (limit > slots)]).size:
