@@ -8,7 +8,7 @@ import itl_jax as itl
 from experiments.harness.methods import METHODS, compared, describe, footnoted, save_with_legend
 from experiments.harness.reports import markdown, panels
 from experiments.harness.runs import Run, from_command_line, grid
-from experiments.harness.timing import interleaved
+from experiments.harness.timing import compiled, interleaved
 
 BASE = {"m": 200, "N": 400, "L": 10}
 OTHERS = {"m": (400, 800), "N": (800, 1600), "L": (5, 20)}
@@ -19,8 +19,7 @@ def measure(method: str, m: int, N: int, L: int, signals: int, **_: str) -> dict
     problem = itl.datasets.sparse_problem(jax.random.key(0), signals, shape=(m, N), sparsity=L)
     noisy = itl.datasets.add_noise(jax.random.key(1), problem.signals, "t")
     solver = METHODS[method].trained(problem.dictionary, noisy, L)
-    call = partial(solver, problem.dictionary, noisy, L)
-    jax.block_until_ready(call())
+    call, _, _ = compiled(partial(solver, sparsity=L), problem.dictionary, noisy)
     return {"us": 1e6 * interleaved({method: call}, 5)[method] / signals}
 
 

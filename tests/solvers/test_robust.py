@@ -72,10 +72,13 @@ def test_a_huge_width_gives_least_squares_on_the_same_support():
 @pytest.mark.parametrize(("hot", "least"), [(0.0, 0.97), (0.15, 0.95)])
 @pytest.mark.parametrize("shape", [None, (8, 8)])
 def test_digits(hot, least, shape):
-    job = inputs.digits_job(7, hot_fraction=hot)
-    solution = itl.robust_omp(job.dictionary, job.signals, 5, shape=shape)
-    labels = itl.classify(job.dictionary, job.labels, job.signals, solution)
-    assert np.mean(labels == job.true_labels) >= least
+    right = []
+    for seed in (7, 8, 9):  # One seed's standard error is 0.008.
+        job = inputs.digits_job(seed, hot_fraction=hot)
+        solution = itl.robust_omp(job.dictionary, job.signals, 5, shape=shape)
+        labels = itl.classify(job.dictionary, job.labels, job.signals, solution)
+        right.append(labels == job.true_labels)
+    assert np.mean(right) >= least
 
 
 def test_faces_are_recognised_with_most_of_them_covered(yale_b_path):
