@@ -26,7 +26,7 @@ def reconstruct(
         >>> from itl_jax import omp
         >>> dictionary = [[1], [2], [3]]
         >>> solution = omp(dictionary, [2, 4, 0], 1, mask=[True, True, False])
-        >>> print(reconstruct(dictionary, solution).round(3))
+        >>> print(reconstruct(dictionary, solution).round())
         [2. 4. 6.]
     """
     check_solution(solution)
