@@ -7,11 +7,13 @@ since each JAX operation would compile for each shape too.
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from itl_jax._conversion import explicitly_placed
 from itl_jax._programs import is_eager_on_one_device, put_beside
 from itl_jax.pursuit.control import device
 from itl_jax.pursuit.row import Row
@@ -33,22 +35,37 @@ def solve_padded(
     solve: Callable[..., Solution], slots: int, spare: bool, shared: tuple[Any, Any], given: Row
 ) -> Solution:
     """`solve(slots, shared, given)`, up to rounding. It adds slots if there may be `spare` ones."""
+    row, padded_slots = (
+        given._replace(options=dataclasses.replace(given.options, small=True)),
+        slots,
+    )
+    if spare:
+        limit = np.array(slots, np.int32) if row.limit is None else row.limit
+        row = row._replace(limit=explicitly_placed(limit))
+        padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
+    if given.signal.ndim == 1:
+        whole = solve(padded_slots, shared, row)
+    else:
+        whole = _block_by_block(partial(solve, padded_slots), shared, row)
+    ends = {"support": slots, "values": slots, "residual_norms": slots + 1}
+    cut = {name: jax.device_get(getattr(whole, name))[..., :end] for name, end in ends.items()}
+    return dataclasses.replace(whole, **put_beside(cut, (given, shared)))
+
+
+def _block_by_block(
+    solve: Callable[..., Solution], shared: tuple[Any, Any], given: Row
+) -> Solution:
     shape = given.signal.shape
     batch = shape[: -2 if given.options.joint else -1]
-    n, padded_slots = math.prod(batch), slots
+    n = math.prod(batch)
     size = 1 if n == 1 else _FEW_ROWS if n <= 4 * _FEW_ROWS else device().padded_rows
     if shared[0].size >= device().large_dictionary:
         size = min(n, device().padded_rows)  # Here spare rows would cost more than compiling.
-    row = given._replace(options=dataclasses.replace(given.options, small=True))
-    if spare:
-        limit: Any = np.array(slots, np.int32) if row.limit is None else row.limit
-        row = row._replace(limit=limit)
-        padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
 
     def in_rows(array: Any, full: tuple[int, ...]) -> Any:
         return np.broadcast_to(array, full).reshape(n, *full[len(batch) :])
 
-    row = jax.device_get(row)
+    row = jax.device_get(given)
     by_entry = jax.tree.map(lambda x: in_rows(x, shape), (row.signal, row.mask, row.scales))
     by_signal = jax.tree.map(lambda x: in_rows(x, shape[:-1]), (row.params, row.limit))
 
@@ -56,17 +73,10 @@ def solve_padded(
         places = np.minimum(np.arange(start, start + size), n - 1)
         arrays = jax.tree.map(lambda x: x[places], (by_entry, by_signal))
         (signal, mask, scales), (params, limit) = put_beside(arrays, (given, shared))
-        block = Row(signal, mask, params, row.options, limit=limit, scales=scales)
-        return solve(padded_slots, shared, block)
+        return solve(shared, Row(signal, mask, params, row.options, limit=limit, scales=scales))
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:n].reshape((*batch, *parts[0].shape[1:]))
 
     whole = jax.tree.map(joined, *jax.device_get([block_at(i) for i in range(0, n, size)]))
-    whole = dataclasses.replace(
-        whole,
-        support=whole.support[..., :slots],
-        values=whole.values[..., :slots],
-        residual_norms=whole.residual_norms[..., : slots + 1],
-    )
     return put_beside(whole, (given, shared))
