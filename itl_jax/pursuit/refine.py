@@ -73,7 +73,9 @@ def ols_from(atoms: Atoms, row: Row, support: Int32[Array, " k"], whole: Any = F
     If the support is `whole`, which may be traced, it takes only those and saves the sweeps. A
     positive code always needs them, since its atoms may leave.
     """
-    selector, ranks = largest_reduction(atoms, row), len(support) - indices(len(support))
+    selector = largest_reduction(atoms, row)
+    # A group votes with these ranks, so spare slots must not raise them.
+    ranks = row.most_atoms(len(support)) - indices(len(support))
     priority = set_scores(0 * atoms.lengths, support, 1 + ranks.astype(atoms.lengths.dtype))
 
     def search(step: Step, memory: Any) -> tuple[Array, Any]:
