@@ -126,6 +126,18 @@ def scan(body: Callable[[State, Any], State], state: State, items: Any, like: Ar
     return lax.scan(lambda old, item: (varying(body(old, item)), None), varying(state), items)[0]
 
 
+def once_or_twice(step: Callable[[State], tuple[State, Array]], state: State, like: Array) -> State:
+    """`step`, and a second one if the first asks for it in any row. It must do no harm."""
+    if device().waits_for_tests:
+        return step(step(state)[0])[0]
+
+    def body(last: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
+        return last[0] + 1, *step(last[1])
+
+    start = (jnp.int32(0), state, jnp.bool(True))
+    return repeat(lambda last: (last[0] < 2) & any_row(last[2]), body, start, like)[1]
+
+
 def repeat_selecting(
     keep_going: Callable[[State], Array],
     score: Callable[[State], tuple[State, Array]],

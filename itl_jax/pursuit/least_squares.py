@@ -7,10 +7,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from itl_jax._arithmetic import dot, indices, matmul, norm, project, rounding, set_slot, squares
-from itl_jax.pursuit.control import scan
+from itl_jax.pursuit.control import once_or_twice, scan
 
 # An atom is new if its part outside the span exceeds the rounding error by this factor.
 _MARGIN = 16
+# While an atom keeps this share, no earlier loss of orthogonality grows (Daniel and others, 1976).
+SAFE_SHARE = 0.5
 
 
 class Span(NamedTuple):
@@ -62,15 +64,24 @@ def empty_span(signal: Float[Array, " m"], sparsity: int) -> Span:
     return Span(basis, square, square[0], signal, square[0].real)
 
 
-def split_atom(span: Span, atom: Float[Array, " m"]) -> Direction:
-    """What `atom` would add to `span`."""
-    overlap = project(span.basis, atom)
-    rest = atom - matmul(overlap, span.basis)
-    # One round of Gram-Schmidt loses orthogonality on similar atoms. Two do not.
-    correction = project(span.basis, rest)
-    rest -= matmul(correction, span.basis)
-    square, combination = dot(rest, rest), matmul(overlap + correction, span.inverse_factor)
-    whole = square + dot(overlap, overlap)
+def split_atom(span: Span, atom: Float[Array, " m"], safe_share: float = SAFE_SHARE) -> Direction:
+    """What `atom` would add to `span`.
+
+    Gram-Schmidt runs a second time if the first leaves less than `safe_share` of its square.
+    """
+
+    def orthogonalize(
+        state: tuple[Array, Array, Array],
+    ) -> tuple[tuple[Array, Array, Array], Array]:
+        overlap, rest, _ = state
+        step = project(span.basis, rest)
+        overlap, rest = overlap + step, rest - matmul(step, span.basis)
+        square = dot(rest, rest)
+        return (overlap, rest, square), square < safe_share * (square + dot(overlap, overlap))
+
+    start = (jnp.zeros_like(span.coordinates), atom, jnp.zeros_like(span.square_norms[0]))
+    overlap, rest, square = once_or_twice(orthogonalize, start, span.residual + atom)
+    whole, combination = square + dot(overlap, overlap), matmul(overlap, span.inverse_factor)
     # Every atom of the combination adds its own rounding error to the rest.
     sources = whole + matmul(squares(combination), span.square_norms)
     new = square > (_MARGIN * rounding(atom)) ** 2 * sources + jnp.finfo(square.dtype).tiny

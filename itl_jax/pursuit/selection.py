@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from itl_jax._arithmetic import norm, pick, rounding, squares
 from itl_jax.pursuit.control import device
 from itl_jax.pursuit.dictionary import Atoms, gather, is_unit_for, square_norms, sweep
-from itl_jax.pursuit.least_squares import Change, Direction, Span, split_atom
+from itl_jax.pursuit.least_squares import SAFE_SHARE, Change, Direction, Span, split_atom
 from itl_jax.pursuit.row import Row
 
 # Many scores are cut into equal runs, and the run with the largest is found first. That pays only
@@ -32,12 +32,13 @@ class Selector(NamedTuple):
     """`score(step, memory)` gives the atoms' scores and its memory for the next step.
 
     An atom that it `refuses` gives way to the next best. A reweighted residual is not orthogonal to
-    the span, so a copy of a selected atom can have the best score.
+    the span, so a copy of a selected atom can have the best score. `split_atom` gets `safe_share`.
     """
 
     score: Callable[[Step, Any], tuple[Float[Array, " atoms"], Any]]
     memory: Any = None
     refuses: Callable[[Direction], Bool[Array, ""]] = lambda new: new.inverse_norm == 0
+    safe_share: float = SAFE_SHARE
 
 
 Selection = Callable[[Atoms, Row], Selector]
@@ -63,7 +64,7 @@ def best_atom(
     """The atom with the best score, if one is `wanted`. Then its index if it is refused, or -1."""
     index, best = best_index(scores) if row.options.small else best_by_runs(scores)
     index = jnp.where(wanted & (best > 0), index, -1)
-    direction = split_atom(span, gather(atoms, row, index))
+    direction = split_atom(span, gather(atoms, row, index), selector.safe_share)
     return Choice(index, direction), jnp.where(selector.refuses(direction), index, -1)
 
 

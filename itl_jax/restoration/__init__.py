@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
+from threadpoolctl import threadpool_limits
 
 from itl_jax._progress import progress_bar
 from itl_jax.restoration import inputs
@@ -103,7 +104,9 @@ def restore(
     margins = [max(margin, n) for n in coder.patch] if coder else [margin]
     tiles = list(_tiles(restored.shape[1:], margins, side))
     surveys = [_survey([x[i] for x in sources], tiles, levels) for i in range(len(restored))]
-    with progress_bar(len(tiles), "tiles", progress, delay=2) as bar:
+    # The products are small, and idle BLAS threads spin on the cores that XLA or SciPy needs.
+    one_thread = threadpool_limits(1, "blas")
+    with one_thread, progress_bar(len(tiles), "tiles", progress, delay=2) as bar:
         for core, padded, inner in tiles:
             channels = []
             for *channel, survey in zip(*sources, surveys, strict=True):

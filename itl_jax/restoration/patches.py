@@ -3,7 +3,9 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from itl_jax._conversion import as_real
 from itl_jax._sharding import on_whole_arrays
 
 Sides = int | Sequence[int]
+_MOST_THREADS = 8
 
 
 def dct_dictionary(shape: Sides, *, redundancy: int = 2) -> Float[Array, "m atoms"]:
@@ -103,14 +106,25 @@ def cosines(sides: tuple[int, ...], redundancy: int) -> np.ndarray:
     return atoms / np.linalg.norm(atoms, axis=0)
 
 
-def in_blocks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> list[np.ndarray]:
-    """`function` on `size` rows at a time, padded with zeros, so that it compiles only once."""
-    n, results = len(arrays[0]), []
-    for start in range(0, n, size):
-        padding = ((0, max(start + size - n, 0)), (0, 0))
-        block = [np.pad(x[start : start + size], padding) for x in arrays]
-        results.append(function(*jax.device_put(block)))
-    return [np.concatenate(parts)[:n] for parts in zip(*jax.device_get(results), strict=True)]
+def in_blocks(function: Any, shared: Any, size: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    """A jitted `function(shared, *rows)` on `size` rows at a time, so that it compiles once."""
+    n, place = len(arrays[0]), jax.tree.leaves(shared)[0].sharding
+
+    def block_at(start: int) -> Any:
+        block = [x[start : start + size] for x in arrays]
+        if spare := size - len(block[0]):
+            block = [np.pad(x, ((0, spare), (0, 0))) for x in block]
+        return jax.device_put(block, place)
+
+    def run(start: int) -> Any:
+        return jax.device_get(program(shared, *block_at(start)))
+
+    # XLA on a CPU gains little from a second core within a block, but runs several side by side.
+    # Threads do not inherit JAX's settings, so they get a program that is compiled already.
+    program = function.lower(shared, *block_at(0)).compile()
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        results = list(pool.map(run, range(0, n, size)))
+    return [np.concatenate(parts)[:n] for parts in zip(*results, strict=True)]
 
 
 class Cover:

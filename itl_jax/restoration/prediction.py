@@ -1,7 +1,7 @@
 """Predicting samples from the sparse codes of the overlapping patches that hold them."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,9 @@ _FAVOUR = 0.15
 _LEAST_WEIGHT = 1e-3
 # This many patches hold a sample along each axis, or twice as many if this share is to be filled.
 OVERLAP, _FEW = 4, 0.05
-_CALL_SAMPLES = 1 << 16
+# A prediction needs few digits, so only an atom that is all but in the span gets a second round.
+_SAFE_SHARE = 0.01
+_CALL_SAMPLES = 1 << 15
 _TINY = 1e-12
 
 
@@ -117,9 +119,9 @@ def predict(
     if not used.any():
         return estimate
     shared = jax.device_put((coder.atoms, _energies(coder, rows)))
-    fit, size = functools.partial(_fit_block, coder.sparsity, *shared), _CALL_SAMPLES // len(window)
+    size = max(_CALL_SAMPLES // len(window), 1)
     fits, merits = np.zeros_like(rows), np.zeros((len(rows), 1), np.float32)
-    fits[used], misfits = in_blocks(fit, max(size, 1), rows[used], seen[used])
+    fits[used], misfits = in_blocks(_fitter(coder.sparsity), shared, size, rows[used], seen[used])
     usual = 1e-2 * misfits.mean() + _TINY
     merits[used, 0] = seen.mean(axis=1)[used] ** 2 / np.sqrt(misfits + usual)
     votes = votes * merits
@@ -147,9 +149,10 @@ def _energies(coder: Coder, rows: np.ndarray) -> np.ndarray:
     return energies.astype(np.float32)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _fit_block(sparsity: int, *arrays: Array) -> tuple[Array, Array]:
-    return on_whole_arrays(functools.partial(_fit_patches, sparsity), *arrays)
+@functools.cache
+def _fitter(sparsity: int) -> Any:
+    fit = functools.partial(_fit_patches, sparsity)
+    return jax.jit(lambda shared, *block: on_whole_arrays(fit, *shared, *block))
 
 
 def _fit_patches(
@@ -168,7 +171,8 @@ def _fit_patches(
         def score(residual: Array) -> Array:
             return jnp.abs(sweep(atoms, gain * residual)) * factors
 
-        found, _ = pursue(atoms, with_weights(row, gain), sparsity, on_residual(score))
+        selector = on_residual(score)._replace(safe_share=_SAFE_SHARE)
+        found, _ = pursue(atoms, with_weights(row, gain), sparsity, selector)
         fit = level + matmul(found.values, gather(atoms, row, found.support))
         return fit, matmul(as_shares(weights), (samples - fit) ** 2)
 

@@ -14,7 +14,6 @@ import itl_jax as itl
 from experiments.harness import everyday, inputs
 from experiments.harness.damage import best_median, damage_photograph, psnr
 from itl_jax import restoration
-from itl_jax.restoration import prediction
 from itl_jax.restoration.noise import white_noise
 
 pytestmark = pytest.mark.xdist_group("restore")
@@ -222,11 +221,11 @@ def test_memory_is_flat(monkeypatch):
     assert peak(1 << 18) < 1.3 * peak(1 << 14)
 
 
-def test_a_new_size_compiles_nothing():
+def test_a_new_size_compiles_nothing(caplog):
     itl.restore(spoilt(WAVES, 1)[0])
-    compiled = prediction._fit_block._cache_size()
-    itl.restore(spoilt(PHOTO[:37], 1)[0])
-    assert prediction._fit_block._cache_size() == compiled
+    with jax.log_compiles():
+        itl.restore(spoilt(PHOTO[:37], 1)[0])
+    assert "Compiling" not in caplog.text
 
 
 def test_progress_is_shown_on_request_and_the_result_is_frozen(capsys):

@@ -20,7 +20,7 @@ def noise(seed, n=2000):
 def test_both_estimators_find_a_known_filter():
     samples = 7 + signal.lfilter([2], TAPS, noise(0, 20000))
     known = np.arange(20000) % 500 > 80
-    for model in (yule_walker(samples, 16, 1.0), burg(samples * known, known, 2)):
+    for model in (*yule_walker([samples], 16, 1.0), burg(samples * known, known, 2)):
         assert_allclose(model.taps, TAPS, atol=0.03)
         assert (model.level, model.deviation) == pytest.approx((7, 2), abs=0.1)
 
@@ -96,3 +96,18 @@ def test_a_channel_fills_its_gap_from_the_others_only_if_they_are_related():
     restored = itl.restore(given, channel_axis=1, detect=False).restored
     assert_allclose(restored[:, :3], clean[:, :3], atol=1e-6)
     assert_allclose(restored[:, 3], itl.restore(given[:, 3], detect=False).restored)
+
+
+def test_all_frames_at_once_get_the_filters_that_scipy_solves_for():
+    frames = [
+        signal.lfilter([1], TAPS, noise(0, 512)),
+        TONE[:512] + noise(1, 512) / 9,
+        0 * TONE[:512],
+    ]
+    *models, flat = yule_walker(frames, 64, 0.3)
+    assert (len(flat.taps), flat.deviation) == (1, 0)
+    for frame, model in zip(frames, models, strict=False):
+        tapered, order = np.hanning(514)[1:-1] * (frame - model.level), len(model.taps) - 1
+        lags = np.correlate(tapered, tapered, "full")[511:]
+        expected = linalg.solve_toeplitz(lags[:order], lags[1 : order + 1])
+        assert_allclose(model.taps[1:], -expected, atol=1e-6)

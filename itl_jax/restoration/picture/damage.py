@@ -58,7 +58,9 @@ def judge(
     # Early on, the damage that is left would pass for noise.
     kinds = [_TEXTURE] if early else [_TEXTURE, _NOISE]
     odds = [_student(errors, freedom, width * usual) / bad for freedom, width in kinds]
-    good = max((_posterior(one, free, trust, count) for one in odds), key=lambda x: x[0])[1]
+    good = max(
+        (_posterior(one, free, trust, count, not early) for one in odds), key=lambda x: x[0]
+    )[1]
 
     # A good pixel is at an end if the truth is there or beyond.
     z = errors / usual / _TEXTURE[1]
@@ -74,11 +76,17 @@ def _student(errors: np.ndarray | float, freedom: float, width: np.ndarray | flo
 
 
 def _posterior(
-    odds: np.ndarray, free: np.ndarray, trust: np.ndarray, count: int
+    odds: np.ndarray, free: np.ndarray, trust: np.ndarray, count: int, late: bool
 ) -> tuple[float, np.ndarray]:
-    """Expectation maximisation of the rate of damage among `count` pixels, with its likelihood."""
+    """Expectation maximisation of the rate of damage among `count` pixels, with its likelihood.
+
+    Tracks are runs. So once it is `late`, the neighbours of bad pixels have a rate of their own.
+    """
+    beside = free & (neighbour_mean(free & (trust == 0), 3) > 1e-3)
+    own = np.sum(trust[beside] == 0) / max(np.sum(beside), 1)
     for _ in range(8):
-        rate = np.clip(np.sum(1 - trust[free]) / max(count, 1), _LEAST_RATE, _MOST_RATE)
+        rate = np.sum(1 - trust[free]) / max(count, 1)
+        rate = np.clip(np.where(beside & late, max(own, rate), rate), _LEAST_RATE, _MOST_RATE)
         either = (1 - rate) * odds + rate
         trust = 1 - rate / either
     return np.sum(np.log(either[free])), trust
@@ -89,9 +97,22 @@ def _forgive_bumps(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Returns the errors less such patches, and how uncertain they are there.
     """
-    rough = ndimage.median_filter(np.abs(errors - neighbour_mean(errors, 3)), 3)
-    smooth = ndimage.binary_dilation(rough < _SMOOTH * ndimage.median_filter(np.abs(errors), 3))
-    return errors - smooth * ndimage.median_filter(errors, 3), smooth * rough
+    rough = _median_of_nine(np.abs(errors - neighbour_mean(errors, 3)))
+    smooth = ndimage.binary_dilation(rough < _SMOOTH * _median_of_nine(np.abs(errors)))
+    return errors - smooth * _median_of_nine(errors), smooth * rough
+
+
+def _median_of_nine(values: np.ndarray) -> np.ndarray:
+    """SciPy's 3 × 3 median filter, several times as fast."""
+
+    def ranked(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, ...]:
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
+
+    padded = np.pad(values, 1, "edge")
+    columns = ranked(padded[:-2], padded[1:-1], padded[2:])
+    lows, middles, highs = (ranked(x[:, :-2], x[:, 1:-1], x[:, 2:]) for x in columns)
+    return ranked(lows[2], middles[1], highs[0])[1]
 
 
 def _around(values: np.ndarray) -> np.ndarray:

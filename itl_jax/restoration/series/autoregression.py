@@ -1,6 +1,6 @@
 """The model of a series: a whitening filter turns it, less its level, into small innovations."""
 
-import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,25 +31,48 @@ class Model(NamedTuple):
         return np.cumsum(signal.lfilter([1], self.taps, np.eye(1, steps)[0]) ** 2)
 
 
-def yule_walker(samples: np.ndarray, most: int, penalty: float, floor: float = 0.0) -> Model:
-    """Under a Hann window, with the best of the orders `most`, `most`/2, and so on.
+def yule_walker(
+    frames: Sequence[np.ndarray], most: int, penalty: float, floor: float = 0.0
+) -> list[Model]:
+    """A model of each of the equally long `frames`, under a Hann window.
 
-    A tap costs `penalty` times what BIC asks. White noise is assumed, with at least the share
-    `floor` of the power of the samples' differences.
+    Its order is the best of `most`, `most`/2, and so on, if a tap costs `penalty` times what BIC
+    asks. White noise is assumed, with at least the share `floor` of the power of the differences.
     """
-    n, window = len(samples), _hann(len(samples))
-    level = window @ samples / window.sum()
+    if not len(frames):
+        return []
+    samples = np.array(frames)
+    n, window = samples.shape[1], np.hanning(samples.shape[1] + 2)[1:-1]
+    levels = samples @ window / window.sum()
     length = fft.next_fast_len(n + most + 1, real=True)
-    lags = fft.irfft(np.abs(fft.rfft(window * (samples - level), length)) ** 2, length)
-    lags[0] += JITTER * lags[0] + 2 * floor * (lags[0] - lags[1])
-    least, taps, power = 0.0, np.ones(1), lags[0]
-    for order in [most >> k for k in range(most.bit_length())] * bool(lags[0] > 0):
-        weights = linalg.solve_toeplitz(lags[:order], lags[1 : order + 1], check_finite=False)
-        left = max(lags[0] - weights @ lags[1 : order + 1], JITTER * lags[0])
-        criterion = n * np.log(left / lags[0]) + penalty * order * np.log(n)
-        if criterion < least:
-            least, taps, power = criterion, np.append(1, -weights), left
-    return Model(taps, level, np.sqrt(power / (window @ window)))
+    spectra = fft.rfft(window * (samples - levels[:, None]), length)
+    lags = fft.irfft(spectra.real**2 + spectra.imag**2, length)[:, : most + 2]
+    lags[:, 0] += JITTER * lags[:, 0] + 2 * floor * (lags[:, 0] - lags[:, 1])
+    energies = lags[:, 0] / (window @ window)
+    fits = _levinson(lags / np.where(lags[:, :1] > 0, lags[:, :1], 1), most)
+    criteria = [n * np.log(left) + penalty * (taps.shape[1] - 1) * np.log(n) for taps, left in fits]
+    return [
+        Model(fits[best][0][i], levels[i], np.sqrt(fits[best][1][i] * energies[i]))
+        for i, best in enumerate(np.argmin(criteria, axis=0))
+    ]
+
+
+def _levinson(correlations: np.ndarray, most: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each row's taps, and the share of its power that they leave, at 0 and at halves of `most`.
+
+    SciPy's solver takes one row and one order at a time, which is ten times as slow.
+    """
+    lags, left = correlations.T.copy(), np.ones(len(correlations))
+    taps, wanted = np.zeros((most + 1, len(left))), {most >> k for k in range(most.bit_length())}
+    taps[0] = 1
+    fits = [(taps[:1].T, left)]
+    for order in range(1, most + 1):
+        reflection = -np.einsum("kr,kr->r", taps[:order], lags[order:0:-1]) / left
+        taps[1 : order + 1] += reflection * taps[order - 1 :: -1]
+        left = np.maximum(left * (1 - reflection**2), JITTER)
+        if order in wanted:
+            fits.append((taps[: order + 1].T.copy(), left))
+    return fits
 
 
 def burg(samples: np.ndarray, known: np.ndarray, order: int) -> Model:
@@ -90,7 +113,11 @@ def interpolate(model: Model, samples: np.ndarray, lost: np.ndarray) -> np.ndarr
 
 def convolve(samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """The full convolution, by the faster way."""
-    return np.convolve(samples, taps) if len(taps) < 300 else signal.fftconvolve(samples, taps)
+    if len(taps) < 300:
+        return np.convolve(samples, taps)
+    n = len(samples) + len(taps) - 1
+    length = fft.next_fast_len(n, real=True)
+    return fft.irfft(fft.rfft(samples, length) * fft.rfft(taps, length), length)[:n]
 
 
 def centred(start: int, stop: int, length: int, n: int) -> slice:
@@ -102,8 +129,3 @@ def centred(start: int, stop: int, length: int, n: int) -> slice:
 def runs_of(flags: np.ndarray) -> np.ndarray:
     """The start and the stop of each run of true flags, in rows."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
-@functools.lru_cache(8)
-def _hann(n: int) -> np.ndarray:
-    return np.hanning(n + 2)[1:-1]

@@ -7,13 +7,16 @@ So a clean series is held to a stricter test than one that is full of clicks.
 import dataclasses
 import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, special
 
 from itl_jax.restoration.series.autoregression import (
     Model,
     centred,
+    convolve,
     interpolate,
     runs_of,
     yule_walker,
@@ -25,7 +28,6 @@ from itl_jax.restoration.series.suspects import (
     Costs,
     bad_samples,
     lone_price,
-    stands_out,
 )
 
 _FRAME, _WIDTHS_PER_FRAME = 1024, 32
@@ -37,7 +39,7 @@ _NOISE_FLOOR = 0.01
 # With a `width`, it is damage if it fits into that.
 _ABRUPT, _ANY_SHAPE = (np.inf, np.inf, 2.0), (2.0, 8.0, np.inf)
 # The usual deviation comes from this quantile of the innovations, over this many widths.
-_QUANTILE, _SIDE = 0.7, 4
+_QUANTILE, _SIDE, _PER_WIDTH = 0.7, 4, 2
 # Where the signal is this much livelier on one side, it starts or stops, and no model holds.
 _ONSET = 5.0
 # A suspect stands out by this many deviations, and more than its neighbours within this distance.
@@ -81,12 +83,8 @@ def find_damage(
         if sweep == 2:
             # A burst can spoil its model until it passes for signal. One strict sweep takes it.
             costs = costs._replace(swelling=_ANY_SHAPE[0])
-        for one in frames:
-            if one.done and np.all(np.abs(prices - one.prices) < 1):
-                continue
-            fitted = estimate[frame:-frame][centred(one.start, one.stop, frame, n)]
-            order = min(_ORDER if one.long else _FIRST_ORDER, len(fitted) // 4)
-            model = yule_walker(fitted, order, 1.0, _NOISE_FLOOR)
+        due = [one for one in frames if not one.done or np.any(np.abs(prices - one.prices) >= 1)]
+        for one, model in _with_models(due, estimate[frame:-frame], frame):
             margin = 2 * len(model.taps) + (_SIDE + 2) * max(len(widths), WIDTH) + LEAD
             near = slice(frame + one.start - margin, frame + one.stop + margin)
             arrays = (x[near] for x in (given, missing, estimate, bad))
@@ -99,6 +97,20 @@ def find_damage(
             prices = _learned_prices(bad, widths, n)
             surcharges = _learned_surcharges((given - estimate)[bad])
     return bad[frame:-frame], estimate[frame:-frame]
+
+
+def _with_models(
+    frames: list[_Frame], estimate: np.ndarray, length: int
+) -> Iterator[tuple[_Frame, Model]]:
+    """The frames with their models. Every other one waits for its neighbours' repairs."""
+    for half in (frames[::2], frames[1::2]):
+        groups = [[one for one in half if one.long == long] for long in (False, True)]
+        for group, order in zip(groups, (_FIRST_ORDER, _ORDER), strict=True):
+            fitted = [
+                estimate[centred(one.start, one.stop, length, len(estimate))] for one in group
+            ]
+            most = min(order, min(length, len(estimate)) // 4)
+            yield from zip(group, yule_walker(fitted, most, 1.0, _NOISE_FLOOR), strict=True)
 
 
 def _revise(
@@ -128,7 +140,10 @@ def _revise(
     fill()
     innovations = model.innovations(estimate)
     deviations = _deviations(model, estimate, innovations, good, grain, max(width, WIDTH))
-    heights = good * stands_out(model, innovations) / deviations
+    # The errors of predicting a sample from one side and from both, in like units.
+    slopes = convolve(innovations, model.taps[::-1])[order - 1 :]
+    heights = np.maximum(np.abs(innovations), np.abs(slopes) / np.linalg.norm(model.taps))
+    heights *= good / deviations
     peaks = (heights > least) & (heights >= ndimage.maximum_filter1d(heights, 2 * _APART + 1))
     found = [(i, min(i + width, b)) for a, b in runs_of(bad) for i in range(a, b, width)]
     found += [(i, i + 1) for i in np.flatnonzero(peaks).tolist()]
@@ -136,7 +151,7 @@ def _revise(
     if not len(suspects):
         return False
     accounts = functools.partial(
-        bad_samples, model, costs, estimate, innovations, given - estimate, ~good
+        bad_samples, model, costs, estimate, innovations, slopes, given - estimate, ~good
     )
     groups = np.array_split(suspects, -(-len(suspects) * width**2 // _MOST_NUMBERS))
     places = np.concatenate([accounts(deviations, group) for group in groups])
@@ -161,18 +176,20 @@ def _deviations(
     A run must not set the deviation that it is judged by, so the sides begin a `width` away.
     """
     places, floor = np.flatnonzero(good), grain + 1e-3 * model.deviation
-    inset = min(_SIDE * width, len(places) - 1) // 2
-    sides = np.arange(len(places)) + np.array([[-1], [1]]) * (inset + width)
-    sides = np.clip(sides, inset, len(places) - 1 - inset)
+    side = min(_SIDE * width + 1, len(places))
+    # It varies slowly, so a few places in each width are enough.
+    at = np.arange(0, len(places), width // _PER_WIDTH)
+    sides = np.clip([at - width - side + 1, at + width], 0, len(places) - side)
 
     def on_both_sides(values: np.ndarray, share: float) -> np.ndarray:
-        sizes = ndimage.percentile_filter(np.abs(values[places]), 100 * share, 2 * inset + 1)
-        return np.hypot(sizes / special.ndtri((1 + share) / 2), floor)[sides]
+        windows = sliding_window_view(np.abs(values[places], dtype="f"), side)[sides]
+        sizes = np.sort(windows)[..., int(share * side)].astype(float)
+        return np.hypot(sizes / special.ndtri((1 + share) / 2), floor)
 
     steps = on_both_sides(np.diff(estimate, prepend=estimate[0]), 1 - _QUANTILE)
     onset = np.maximum(steps.max(axis=0) / steps.min(axis=0) / _ONSET, 1)
     usual = onset * on_both_sides(innovations, _QUANTILE).max(axis=0)
-    return np.interp(np.arange(len(good)), places, usual)
+    return np.interp(np.arange(len(good)), places[at], usual)
 
 
 def _learned_prices(bad: np.ndarray, widths: np.ndarray, n: int) -> np.ndarray:

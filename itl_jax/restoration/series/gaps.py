@@ -43,16 +43,17 @@ def fill_short_gaps(
         unknown = np.pad(lost, frame, constant_values=True)
         limits[:, :frame] = limits[:, -frame:] = [[-np.inf], [np.inf]]
         hop = frame // 4
-        for start in np.unique(np.flatnonzero(suited) // hop) * hop:
-            core = slice(start, min(start + hop, n))
-            fitted = estimate[centred(core.start, core.stop, frame, n)]
-            model = yule_walker(fitted, len(fitted) // _FEWEST, _PENALTY)
+        starts, size = np.unique(np.flatnonzero(suited) // hop) * hop, min(frame, n)
+        cores = [slice(start, min(start + hop, n)) for start in starts]
+        fitted = [estimate[centred(core.start, core.stop, frame, n)] for core in cores]
+        for core, model in zip(cores, yule_walker(fitted, size // _FEWEST, _PENALTY), strict=True):
             order = len(model.taps)
-            near = slice(frame + start - hop - order, frame + core.stop + hop + order)
-            free = np.pad(unknown[near][order:-order], order)
+            near = slice(frame + core.start - hop - order, frame + core.stop + hop + order)
+            free = unknown[near].copy()
+            free[:order] = free[-order:] = False
             filled = _bounded(model, padded[near], free, limits[:, near])[hop + order :]
             # The errors of a fit are smaller than those of its predictions (Akaike, 1970).
-            optimism = (len(fitted) + 2 * order) / max(len(fitted) - 2 * order, 1)
+            optimism = (size + 2 * order) / max(size - 2 * order, 1)
             steps = suited[core] * lengths[core] // 2
             variances = model.forecast_variances(steps.max() + 1)[steps]
             variances[steps < 2] = 1 / (model.taps @ model.taps)

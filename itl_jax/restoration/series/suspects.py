@@ -6,13 +6,15 @@ variance that follows the last few (a GARCH model). So what swells and fades smo
 signal, and what comes and goes abruptly is cheap as damage.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
-from itl_jax.restoration.series.autoregression import JITTER, Model, convolve
+from itl_jax.restoration.series.autoregression import JITTER, Model
 
 # Student's degrees of freedom, and the nats that a bad sample costs beside its size.
 _FREEDOM, _PER_SAMPLE = 12.0, 0.75
@@ -22,6 +24,8 @@ _MEMORY, LEAD = 0.7, 8
 WIDTH = 16
 # The ratio between the widths of the runs that are tried.
 _WIDTH_RATIO = 1.12
+# A repair saves at most about this many nats for each unit of squared error that it removes.
+_MOST_SAVED = 0.7
 LOG_SIZES = np.arange(-16, 16, 0.25)
 
 
@@ -45,10 +49,12 @@ class Costs(NamedTuple):
 
     def of_innovations(self, errors: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, ...]:
         """Their total cost along the last axis, and their variances, given the `usual` ones."""
-        squares = errors**2
-        recent = signal.lfilter([0, 1 - _MEMORY], [1, -_MEMORY], squares)
+        # Logarithms are several times as fast in float32.
+        squares, usual = np.square(np.minimum(np.abs(errors), 1e15), dtype="f"), usual.astype("f")
+        recent = signal.lfilter(*np.array([[0, 1 - _MEMORY], [1, -_MEMORY]], "f"), squares)
         variances = np.minimum((usual + recent) / 2, self.swelling**2 * usual)
-        costs = np.log(variances) + (_FREEDOM + 1) * np.log1p(squares / (_FREEDOM * variances))
+        costs = (_FREEDOM + 1) * np.log(variances + squares / _FREEDOM)
+        costs -= _FREEDOM * np.log(variances)
         return costs.sum(axis=-1) / 2, variances
 
 
@@ -75,6 +81,7 @@ def bad_samples(
     costs: Costs,
     estimate: np.ndarray,
     innovations: np.ndarray,
+    slopes: np.ndarray,
     removed: np.ndarray,
     lost: np.ndarray,
     deviations: np.ndarray,
@@ -83,65 +90,77 @@ def bad_samples(
     """The places of the bad samples in the cheapest account of each suspect.
 
     A suspect is a start and a stop. What was `removed` there to make the `estimate` is put back,
-    while the other `lost` samples stay as they were filled.
+    while the other `lost` samples stay as they were filled. The `slopes` are the inner products of
+    the `innovations` with the filter's shifts.
     """
     width, order = len(costs.prices), len(model.taps) - 1
     places = suspects[:, :1] + np.arange(1 - width, 2 * width - 1)
     own = (suspects[:, :1] <= places) & (places < suspects[:, 1:])
     span, units = places.shape[1], deviations[suspects[:, :1]]
-    reach = places[:, :1] + np.arange(-LEAD, span + order + LEAD)
-
-    def shifts(pulse: np.ndarray) -> np.ndarray:
-        return linalg.toeplitz(np.zeros(span), np.pad(pulse, (LEAD, span + LEAD - 1)))
-
-    atoms = shifts(model.taps)
-    gram = linalg.toeplitz(np.pad(model.precision(), (0, span))[:span])
+    gram = _shifts(
+        np.append(model.precision()[:0:-1], model.precision()), -order, span, span
+    ).copy()
     gram[np.diag_indices(span)] *= 1 + JITTER / 100
-    errors = (innovations[reach] + (own * removed[places]) @ atoms) / units
-    correlations, usual = errors @ atoms.T, (deviations[reach] / units) ** 2
+    put_back = own * removed[places] / units
+    correlations = slopes[places] / units + put_back @ gram
     both = (
         _runs(gram, correlations, own, costs.prices),
         _scattered(gram, correlations, own | ~lost[places], costs.prices),
     )
     damage, price = (np.concatenate(field, axis=1) for field in zip(*both, strict=True))
-    cost, variances = costs.of_innovations(errors[:, None] - damage @ atoms, usual[:, None])
-    taken = np.nonzero(damage)
-    sizes = np.abs(damage[taken])
-    deviates = sizes * np.sqrt(gram[0, 0] / variances[..., LEAD:][taken])
-    spreads = np.ptp(np.quantile(estimate[reach], [0.25, 0.75], axis=1), axis=0) / units[:, 0]
-    each = _cost_of_size(
-        np.minimum(deviates, np.where(sizes > spreads[taken[0]], costs.dearest, np.inf))
-    )
-    each += np.interp(np.log(sizes * units[taken[0], 0]), LOG_SIZES, costs.surcharges)
-    np.add.at(price, taken[:2], each)
-    cost += price
+    # Most suspects are noise, and no account of them comes near to repaying its price.
+    savings = _MOST_SAVED * np.einsum("ran,rn->ra", damage, correlations)
+    worth = savings > price + _PER_SAMPLE * np.count_nonzero(damage, axis=2)
+    if not (kept := worth.any(axis=1)).any():
+        return np.zeros(0, int)
+    damage, price, of = damage[worth], price[worth], np.nonzero(worth[kept])[0]
+    places, put_back, units = places[kept], put_back[kept], units[kept]
 
-    def cost_with_one_of(events: np.ndarray, price: float) -> np.ndarray:
-        heights = errors @ events.T / (events[0] @ events[0] + JITTER)
+    reach = places[:, :1] + np.arange(-LEAD, span + order + LEAD)
+    shifts = functools.partial(_shifts, first=LEAD, count=span, length=reach.shape[1])
+    atoms, usual = shifts(model.taps).copy(), (deviations[reach] / units) ** 2
+    errors = innovations[reach] / units + put_back @ atoms
+    cost, variances = costs.of_innovations(errors[of] - damage @ atoms, usual[of])
+    account, place = np.nonzero(damage)
+    sizes, suspect = np.abs(damage[account, place]), of[account]
+    deviates = sizes * np.sqrt(gram[0, 0] / variances[account, place + LEAD])
+    if np.isfinite(costs.dearest):
+        ranked, quarter = np.sort(estimate[reach]), reach.shape[1] // 4
+        spreads = (ranked[:, -1 - quarter] - ranked[:, quarter]) / units[:, 0]
+        deviates = np.minimum(deviates, np.where(sizes > spreads[suspect], costs.dearest, np.inf))
+    surcharges = np.interp(np.log(sizes * units[suspect, 0]), LOG_SIZES, costs.surcharges)
+    cost = cost + price + np.bincount(account, _cost_of_size(deviates) + surcharges, len(cost))
+    best = np.lexsort((cost, of))[np.searchsorted(of, np.arange(len(places)))]
+    damaged = cost[best] < _cost_as_signal(model, costs, errors, usual, shifts)
+    return places[damaged[:, None] & (damage[best] != 0)]
+
+
+def _cost_as_signal(
+    model: Model, costs: Costs, errors: np.ndarray, usual: np.ndarray, shifts: Callable
+) -> np.ndarray:
+    """Of the `errors` as they are, or with a jump, or with a kick that rings on as a drum does."""
+    # In white noise a kick is the same as a bad sample, so it is dearer than any.
+    lone = costs.prices[0]
+    pulses = (np.cumsum(model.taps) - model.taps.sum(), np.ones(1))
+    left, prices = [errors], [np.zeros(len(errors))]
+    for pulse, price in zip(
+        pulses, (lone, costs.kick * abs(lone) + costs.surcharges.max()), strict=True
+    ):
+        events = shifts(pulse)
+        heights = np.array([np.correlate(x[LEAD:], pulse)[: len(events)] for x in errors])
         at = np.argmax(np.abs(heights), axis=1)
-        height = heights[rows, at]
-        left = errors - height[:, None] * events[at]
-        return costs.of_innovations(left, usual)[0] + price + _cost_of_size(height)
-
-    # As signal, the place may also hold a jump, or a kick that rings on as a drum does. In white
-    # noise a kick is the same as a bad sample, so it is dearer than any.
-    rows, lone = np.arange(len(suspects)), costs.prices[0]
-    as_signal = [
-        costs.of_innovations(errors, usual)[0],
-        cost_with_one_of(shifts(np.cumsum(model.taps) - model.taps.sum()), lone),
-        cost_with_one_of(
-            shifts(np.eye(1, order + 1)[0]), costs.kick * abs(lone) + costs.surcharges.max()
-        ),
-    ]
-    damaged = cost.min(axis=1) < np.min(as_signal, axis=0)
-    return places[damaged[:, None] & (damage[rows, cost.argmin(axis=1)] != 0)]
+        height = heights[np.arange(len(at)), at] / (pulse @ pulse + JITTER)
+        left.append(errors - height[:, None] * events[at])
+        prices.append(price + _cost_of_size(height))
+    return np.min(costs.of_innovations(np.array(left), usual)[0] + prices, axis=0)
 
 
-def stands_out(model: Model, innovations: np.ndarray) -> np.ndarray:
-    """The larger error of predicting each sample from one side and from both, in like units."""
-    order = len(model.taps) - 1
-    two_sided = convolve(innovations, model.taps[::-1])[order:] / np.linalg.norm(model.taps)
-    return np.maximum(np.abs(innovations), np.abs(two_sided))
+def _shifts(pulse: np.ndarray, first: int, count: int, length: int) -> np.ndarray:
+    """A view of `count` rows of this `length`. In row i, `pulse` begins at `first` + i."""
+    start = count - 1 + max(first, 0)
+    line = np.zeros(start + max(len(pulse), length - first))
+    line[start : start + len(pulse)] = pulse
+    return sliding_window_view(line, length)[start - first :: -1][:count]
 
 
 def _cost_of_size(size: np.ndarray) -> np.ndarray:
@@ -175,18 +194,24 @@ def _scattered(
     """Orthogonal least squares, or one run would take close clicks and all between them."""
     rows, steps = np.arange(len(free)), min(WIDTH, len(prices))
     outside, left, free = np.full(free.shape, gram[0, 0]), correlations.copy(), free.copy()
-    directions, damage, price = np.zeros((len(rows), 0, len(gram))), [], []
-    for _ in range(steps):
-        at = np.argmax(np.where(free, left**2 / outside, -1), axis=1)
-        length = np.sqrt(outside[rows, at, None])
-        overlaps = np.einsum("rkn,rn->rk", directions, gram[at])
-        new = (np.eye(len(gram))[at] - np.einsum("rk,rkn->rn", overlaps, directions)) / length
-        swept, coordinate = new @ gram, left[rows, at, None] / length
-        damage.append(coordinate * new)
-        price.append(prices[0] + np.log(length[:, 0] / np.sqrt(gram[0, 0])))
-        left, outside = left - coordinate * swept, np.maximum(outside - swept**2, JITTER)
-        directions, free[rows, at] = np.concatenate([directions, new[:, None]], axis=1), False
+    # Each direction as a combination of samples, beside its inner products with all of them.
+    directions = np.zeros((len(rows), steps, 2, len(gram)))
+    coordinates, lengths = np.zeros((2, len(rows), steps))
+    for step in range(steps):
+        gains = np.where(free, left**2 / outside, -1)
         # No further sample could repay its price.
-        if np.max(free * left**2 / outside) < 2 * prices[0]:
+        if step and gains.max() < 2 * prices[0]:
+            steps = step
             break
-    return Accounts(np.cumsum(np.stack(damage, 1), axis=1), np.cumsum(np.stack(price, 1), axis=1))
+        at = np.argmax(gains, axis=1)
+        length, new = np.sqrt(outside[rows, at]), directions[:, step]
+        new[:] = -np.einsum("rk,rkin->rin", directions[rows, :step, 1, at], directions[:, :step])
+        new[rows, 0, at] += 1
+        new[:, 1] += gram[at]
+        new /= length[:, None, None]
+        coordinates[:, step], lengths[:, step] = left[rows, at] / length, length
+        left -= coordinates[:, step, None] * new[:, 1]
+        outside, free[rows, at] = np.maximum(outside - new[:, 1] ** 2, JITTER), False
+    damage = coordinates[:, :steps, None] * directions[:, :steps, 0]
+    price = prices[0] + np.log(lengths[:, :steps] / np.sqrt(gram[0, 0]))
+    return Accounts(np.cumsum(damage, axis=1), np.cumsum(price, axis=1))
