@@ -1,8 +1,11 @@
-"""Keeping compiled programs few."""
+"""Keeping compiled programs few, and running them side by side."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import itertools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -12,18 +15,37 @@ from itl_jax._conversion import is_traced
 Result = TypeVar("Result")
 # A solver takes about 1,000 memory maps, and XLA aborts at Linux's default limit of 65,530.
 MOST_PROGRAMS = 40
+_FEW_CALLS, _MOST_THREADS = 3, 8
 
 
-def bounded_jit(function: Callable[..., Result], n_static: int = 0) -> Callable[..., Result]:
+class BoundedJit(Generic[Result]):
     """`jax.jit`, whose first arguments are static. Only the programs used last are kept."""
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Result:
-        leaves, structure = jax.tree.flatten(arguments[n_static:])
-        signature = (structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves))
-        return _program(function, arguments[:n_static], signature)(*arguments[n_static:])
+    def __init__(self, function: Callable[..., Result], n_static: int = 0) -> None:
+        self._function, self._n_static = function, n_static
 
-    return call
+    def __call__(self, *arguments: Any) -> Result:
+        return self._jitted(arguments)(*arguments[self._n_static :])
+
+    def map(self, first: tuple[Any, ...], lasts: Iterable[Any]) -> list[Result]:
+        """`self(*first, last)` on the host, for each of the `lasts`, which have equal shapes.
+
+        XLA on a CPU gains little from a second core within a small call, but runs several at once.
+        """
+        lasts = iter(lasts)
+        ahead, shared = list(itertools.islice(lasts, _FEW_CALLS)), first[self._n_static :]
+        if len(ahead) < _FEW_CALLS:
+            return jax.device_get([self(*first, last) for last in ahead])
+        # Threads do not inherit JAX's settings, so they get a program that is compiled already.
+        program = self._jitted((*first, ahead[0])).lower(*shared, ahead[0]).compile()
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            calls = itertools.chain(ahead, lasts)
+            return list(pool.map(lambda last: jax.device_get(program(*shared, last)), calls))
+
+    def _jitted(self, arguments: tuple[Any, ...]) -> Any:
+        leaves, structure = jax.tree.flatten(arguments[self._n_static :])
+        signature = (structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves))
+        return _program(self._function, arguments[: self._n_static], signature)
 
 
 # JAX frees a function's programs with the function, so each signature gets its own.

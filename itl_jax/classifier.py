@@ -21,7 +21,7 @@ from itl_jax._arithmetic import (
     safe_sqrt,
 )
 from itl_jax._conversion import as_plain, is_known
-from itl_jax._programs import bounded_jit
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_parameter, check_solved
 from itl_jax.engine.units import unit_row
@@ -133,7 +133,7 @@ def _checked(
     return dictionary, labels, signal, solution, check_parameter("p", p, signal)
 
 
-@partial(bounded_jit, n_static=1)
+@partial(BoundedJit, n_static=1)
 def _classify(rule: Rule, *arguments: Any) -> Array:
     def winners(shared: Any, batch: Any) -> Array:
         owners, costs = _slot_costs(rule, shared, batch)
@@ -143,7 +143,7 @@ def _classify(rule: Rule, *arguments: Any) -> Array:
     return _on_batch(merge_vmaps(winners), *lax.stop_gradient(arguments))
 
 
-@partial(bounded_jit, n_static=2)
+@partial(BoundedJit, n_static=2)
 def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
     def residuals(shared: Any, batch: Any) -> Array:
         owners, costs = _slot_costs(rule, shared, batch)
@@ -154,7 +154,7 @@ def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
     return _on_batch(partial(with_automatic_axes, residuals), *arguments)
 
 
-@partial(bounded_jit, n_static=1)
+@partial(BoundedJit, n_static=1)
 def _selected_class_residuals(rule: Rule, *arguments: Any) -> tuple[Array, Array]:
     return _on_batch(partial(with_automatic_axes, partial(_slot_costs, rule)), *arguments)
 

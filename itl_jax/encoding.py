@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from itl_jax._arguments import check_count, check_positive, check_shapes
 from itl_jax._conversion import as_numbers, as_real
-from itl_jax._programs import bounded_jit
+from itl_jax._programs import BoundedJit
 from itl_jax._progress import progress_bar
 from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_limits
 from itl_jax.engine.row_source import RowSource
@@ -117,7 +117,7 @@ def encode(
     return result
 
 
-@partial(bounded_jit, n_static=6)
+@partial(BoundedJit, n_static=6)
 def _encode_chunk(
     solver: Callable[..., Solution],
     slots: int,

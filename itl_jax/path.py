@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
 from itl_jax._arithmetic import matmul, mixed_products, nan_unless, safe_sqrt
-from itl_jax._programs import bounded_jit
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_solved
 from itl_jax.engine.units import unit_row
@@ -41,7 +41,7 @@ def coefficient_path(
     return _path(dictionary, (signal, solution.support, solution.weights, solution.status))
 
 
-@bounded_jit
+@BoundedJit
 def _path(dictionary: Array, rows: tuple[Array, ...]) -> Array:
     return row_by_row(partial(with_automatic_axes, _paths), dictionary, rows, rows[0].ndim - 1)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from itl_jax._arithmetic import indices, mixed_products, nan_unless, pick, safe_norm
 from itl_jax._conversion import explicitly_placed
-from itl_jax._programs import bounded_jit
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import as_one_axis, row_by_row
 from itl_jax.engine.derivative import field_changes
 from itl_jax.engine.inputs import Problem, check_limits, check_parameter, is_auto
@@ -45,12 +45,12 @@ def solve(
     given = Row(signal, mask, params, options, limit=limit, scales=weights)
     with tracing_for(signal, dictionary):
         if is_small(slots, shared, given):
-            return solve_padded(partial(_solve, method), slots, method.heeds_limit, shared, given)
+            return solve_padded(_solve, method, slots, shared, given)
         limit = None if limit is None else explicitly_placed(limit, signal)
         return _solve(method, slots, shared, given._replace(limit=limit))
 
 
-@partial(bounded_jit, n_static=2)
+@partial(BoundedJit, n_static=2)
 def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Solution:
     """Here `given.scales` still holds the weights themselves."""
     shape, slots = given.signal.shape, min(sparsity, len(shared[0]))

@@ -6,7 +6,7 @@ since each JAX operation would compile for each shape too.
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from itl_jax._conversion import explicitly_placed
-from itl_jax._programs import is_eager_on_one_device, put_beside
+from itl_jax._programs import BoundedJit, is_eager_on_one_device, put_beside
 from itl_jax.pursuit.control import device
+from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import Row
 from itl_jax.solution import Solution
 
@@ -32,28 +33,26 @@ def is_small(slots: int, shared: tuple[Any, Any], given: Row) -> bool:
 
 
 def solve_padded(
-    solve: Callable[..., Solution], slots: int, spare: bool, shared: tuple[Any, Any], given: Row
+    solve: BoundedJit[Solution], method: Method, slots: int, shared: tuple[Any, Any], given: Row
 ) -> Solution:
-    """`solve(slots, shared, given)`, up to rounding. It adds slots if there may be `spare` ones."""
-    row, padded_slots = (
-        given._replace(options=dataclasses.replace(given.options, small=True)),
-        slots,
-    )
-    if spare:
+    """`solve(method, slots, shared, given)`, up to rounding."""
+    row = given._replace(options=dataclasses.replace(given.options, small=True))
+    padded_slots = slots
+    if method.heeds_limit:
         limit = np.array(slots, np.int32) if row.limit is None else row.limit
         row = row._replace(limit=explicitly_placed(limit))
         padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
     if given.signal.ndim == 1:
-        whole = solve(padded_slots, shared, row)
+        whole = solve(method, padded_slots, shared, row)
     else:
-        whole = _block_by_block(partial(solve, padded_slots), shared, row)
+        whole = _block_by_block(partial(solve.map, (method, padded_slots, shared)), shared, row)
     ends = {"support": slots, "values": slots, "residual_norms": slots + 1}
     cut = {name: jax.device_get(getattr(whole, name))[..., :end] for name, end in ends.items()}
-    return dataclasses.replace(whole, **put_beside(cut, (given, shared)))
+    return put_beside(dataclasses.replace(whole, **cut), (given, shared))
 
 
 def _block_by_block(
-    solve: Callable[..., Solution], shared: tuple[Any, Any], given: Row
+    solve: Callable[[Iterable[Row]], list[Solution]], shared: tuple[Any, Any], given: Row
 ) -> Solution:
     shape = given.signal.shape
     batch = shape[: -2 if given.options.joint else -1]
@@ -69,14 +68,13 @@ def _block_by_block(
     by_entry = jax.tree.map(lambda x: in_rows(x, shape), (row.signal, row.mask, row.scales))
     by_signal = jax.tree.map(lambda x: in_rows(x, shape[:-1]), (row.params, row.limit))
 
-    def block_at(start: int) -> Solution:
+    def block_at(start: int) -> Row:
         places = np.minimum(np.arange(start, start + size), n - 1)
         arrays = jax.tree.map(lambda x: x[places], (by_entry, by_signal))
         (signal, mask, scales), (params, limit) = put_beside(arrays, (given, shared))
-        return solve(shared, Row(signal, mask, params, row.options, limit=limit, scales=scales))
+        return Row(signal, mask, params, row.options, limit=limit, scales=scales)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:n].reshape((*batch, *parts[0].shape[1:]))
 
-    whole = jax.tree.map(joined, *jax.device_get([block_at(i) for i in range(0, n, size)]))
-    return put_beside(whole, (given, shared))
+    return jax.tree.map(joined, *solve(map(block_at, range(0, n, size))))

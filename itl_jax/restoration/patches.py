@@ -3,9 +3,7 @@
 import functools
 import itertools
 import math
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,7 +16,6 @@ from itl_jax._conversion import as_real
 from itl_jax._sharding import on_whole_arrays
 
 Sides = int | Sequence[int]
-_MOST_THREADS = 8
 
 
 def dct_dictionary(shape: Sides, *, redundancy: int = 2) -> Float[Array, "m atoms"]:
@@ -104,27 +101,6 @@ def cosines(sides: tuple[int, ...], redundancy: int) -> np.ndarray:
     ]
     atoms = functools.reduce(np.kron, waves)
     return atoms / np.linalg.norm(atoms, axis=0)
-
-
-def in_blocks(function: Any, shared: Any, size: int, *arrays: np.ndarray) -> list[np.ndarray]:
-    """A jitted `function(shared, *rows)` on `size` rows at a time, so that it compiles once."""
-    n, place = len(arrays[0]), jax.tree.leaves(shared)[0].sharding
-
-    def block_at(start: int) -> Any:
-        block = [x[start : start + size] for x in arrays]
-        if spare := size - len(block[0]):
-            block = [np.pad(x, ((0, spare), (0, 0))) for x in block]
-        return jax.device_put(block, place)
-
-    def run(start: int) -> Any:
-        return jax.device_get(program(shared, *block_at(start)))
-
-    # XLA on a CPU gains little from a second core within a block, but runs several side by side.
-    # Threads do not inherit JAX's settings, so they get a program that is compiled already.
-    program = function.lower(shared, *block_at(0)).compile()
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        results = list(pool.map(run, range(0, n, size)))
-    return [np.concatenate(parts)[:n] for parts in zip(*results, strict=True)]
 
 
 class Cover:

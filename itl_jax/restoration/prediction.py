@@ -1,7 +1,8 @@
 """Predicting samples from the sparse codes of the overlapping patches that hold them."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from itl_jax._arithmetic import as_shares, matmul
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import on_whole_arrays
 from itl_jax.pursuit.batching import block_rows, map_blocks, row_bytes
 from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
@@ -17,7 +19,7 @@ from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import on_residual
 from itl_jax.pursuit.weighted import with_weights
-from itl_jax.restoration.patches import Cover, in_blocks
+from itl_jax.restoration.patches import Cover
 
 # A patch hides one sample in so many, in a pattern that never hides two neighbours.
 _HIDE_EVERY = 5
@@ -119,9 +121,10 @@ def predict(
     if not used.any():
         return estimate
     shared = jax.device_put((coder.atoms, _energies(coder, rows)))
-    size = max(_CALL_SAMPLES // len(window), 1)
+    blocks = _blocks(max(_CALL_SAMPLES // len(window), 1), rows[used], seen[used])
+    results = zip(*_fit_block.map((coder.sparsity, shared), blocks), strict=True)
     fits, merits = np.zeros_like(rows), np.zeros((len(rows), 1), np.float32)
-    fits[used], misfits = in_blocks(_fitter(coder.sparsity), shared, size, rows[used], seen[used])
+    fits[used], misfits = (np.concatenate(parts)[: used.sum()] for parts in results)
     usual = 1e-2 * misfits.mean() + _TINY
     merits[used, 0] = seen.mean(axis=1)[used] ** 2 / np.sqrt(misfits + usual)
     votes = votes * merits
@@ -149,10 +152,20 @@ def _energies(coder: Coder, rows: np.ndarray) -> np.ndarray:
     return energies.astype(np.float32)
 
 
-@functools.cache
-def _fitter(sparsity: int) -> Any:
-    fit = functools.partial(_fit_patches, sparsity)
-    return jax.jit(lambda shared, *block: on_whole_arrays(fit, *shared, *block))
+def _blocks(size: int, *arrays: np.ndarray) -> Iterator[list[Array]]:
+    """The last one is padded with zeros, so that all share one program."""
+    for start in range(0, len(arrays[0]), size):
+        block = [x[start : start + size] for x in arrays]
+        if spare := size - len(block[0]):
+            block = [np.pad(x, ((0, spare), (0, 0))) for x in block]
+        yield jax.device_put(block)
+
+
+@functools.partial(BoundedJit, n_static=1)
+def _fit_block(
+    sparsity: int, shared: tuple[Array, Array], block: list[Array]
+) -> tuple[Array, Array]:
+    return on_whole_arrays(functools.partial(_fit_patches, sparsity), *shared, *block)
 
 
 def _fit_patches(

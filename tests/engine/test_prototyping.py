@@ -127,7 +127,7 @@ def test_old_programs_are_freed():
     def double(x):
         return 2 * x
 
-    call, signature = _programs.bounded_jit(double), "first"
+    call, signature = _programs.BoundedJit(double), "first"
     first = weakref.ref(_programs._program(double, (), signature))
     for size in range(_programs.MOST_PROGRAMS):
         assert jax.eval_shape(call, np.ones(size)).shape == (size,)

@@ -61,9 +61,9 @@ def test_the_efficient_width_is_wide_for_gaussian_noise_and_narrow_for_cauchy_no
 
     def multiple(error):
         fit = widths.Candidate(np.zeros(1, np.int32), error, ones, ones, *ones[:2], 1e-6)
-        return widths.efficient_width(None, Row(error + 1, None, {}), fit) / np.median(
-            np.abs(error)
-        )
+        return widths.width_by(
+            widths.Width.EFFICIENT, None, Row(error + 1, None, {}), fit, fit
+        ) / np.median(np.abs(error))
 
     assert multiple(rng.standard_normal(4000, np.float32)) > 7
     assert 1 < multiple(np.float32(rng.standard_cauchy(4000))) < 4.5

@@ -2,7 +2,6 @@
 
 import enum
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from itl_jax._arithmetic import indices
-from itl_jax.pursuit.control import choose, one_of, scan, switch
+from itl_jax.pursuit.control import choose, one_of, scan
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import empty_span
 from itl_jax.pursuit.method import nothing_found
@@ -19,15 +18,7 @@ from itl_jax.solvers.robust.convex import convex_fit
 from itl_jax.solvers.robust.fitting import Fitted, descend, fit_under
 from itl_jax.solvers.robust.judge import advantage
 from itl_jax.solvers.robust.trust import Shape
-from itl_jax.solvers.robust.widths import (
-    Candidate,
-    efficient_width,
-    held_width,
-    last_width,
-    narrow_width,
-    rounding_level,
-    wide_width,
-)
+from itl_jax.solvers.robust.widths import Candidate, Width, last_width, rounding_level, width_by
 
 
 class Start(enum.IntEnum):
@@ -38,15 +29,6 @@ class Start(enum.IntEnum):
     CONVEX = 2
     PREVIOUS = 3
     BEST = 4
-
-
-class Width(enum.IntEnum):
-    """A rule of `widths.py`."""
-
-    NARROW = 0
-    WIDE = 1
-    EFFICIENT = 2
-    HELD = 3
 
 
 class Stage(NamedTuple):
@@ -119,9 +101,7 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
     no_errors = start_from(row.signal, 0 * ones[0])._replace(error=0 * row.signal)
 
     def with_width(rule: Array, fit: Candidate, start: Candidate) -> Candidate:
-        rules = [partial(one, shape, row) for one in (narrow_width, wide_width, efficient_width)]
-        rules.append(partial(held_width, shape, row, start))
-        return fit._replace(width=switch(rule, rules, fit))
+        return fit._replace(width=width_by(rule, shape, row, fit, start))
 
     def one_stage(state: _State, stage: Stage) -> _State:
         source = one_of(stage.start, (no_atoms, no_errors, convex, state.previous, state.best))

@@ -1,6 +1,8 @@
 """The rules for the kernel width, given the errors of a fit."""
 
-from typing import NamedTuple
+import enum
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import as_shares, matmul, norm, rounding, safe_norm
+from itl_jax.pursuit.control import switch
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.trust import (
     Shape,
@@ -53,27 +56,49 @@ class Candidate(NamedTuple):
     rounding: Float[Array, ""]
 
 
-def wide_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
+class Width(enum.IntEnum):
+    """A rule for the width. All but the last are a function of one quantile of the errors."""
+
+    NARROW = 0
+    WIDE = 1
+    EFFICIENT = 2
+    HELD = 3
+
+
+def width_by(rule: Array, shape: Shape, row: Row, fit: Candidate, start: Candidate) -> Array:
+    """The width that a traced `rule` gives the errors of `fit`, which began as `start`."""
+
+    def from_quantile(fit: Candidate) -> Array:
+        counts = jnp.where(rule == Width.WIDE, nonzero(row), _relevance(row, fit))
+        level = jnp.where(rule == Width.NARROW, _narrow_share(shape, row, fit), 0.5)
+        scale = smooth_quantile(
+            jnp.abs(fit.error) / fit.freedom + fit.rounding, as_shares(counts), level
+        )
+        plain = jnp.where(rule == Width.NARROW, _NARROW * scale, _wide_width(shape, fit, scale))
+        branches: list[Any] = [lambda _: plain, partial(_efficient_width, shape, row, fit)]
+        return switch(jnp.int32(rule == Width.EFFICIENT), branches, scale)
+
+    rules: list[Any] = [from_quantile, partial(_held_width, shape, row, start)]
+    return switch(jnp.int32(rule == Width.HELD), rules, fit)
+
+
+def _wide_width(shape: Shape, fit: Candidate, median: Array) -> Float[Array, ""]:
     """Rejects only the entries that cost more than an atom gains. It never widens the kernel.
 
     In a picture an outlier is no lone pixel, but at least a stroke as long as a patch.
     """
-    median = _error_scale(fit, nonzero(row), 0.5)
     dearest = (_ATOMS_WORTH / patch_side(shape)) ** 0.5 * fit.last_gain
     return jnp.minimum(jnp.maximum(dearest, _WIDE * median), fit.width)
 
 
-def narrow_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
-    """Trusts only the entries that fit best, but enough of them to tell the atoms apart."""
+def _narrow_share(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
+    """A narrow kernel trusts the entries that fit best, but enough to tell the atoms apart."""
     share = _ENTRIES_PER_ATOM * row.atoms_per_entry(len(fit.support))
-    least = _LEAST_OF_PICTURE if is_picture(shape) else _LEAST_SHARE
-    share = jnp.clip(share, least, _MOST_SHARE)
-    return _NARROW * _error_scale(fit, _relevance(row, fit), share)
+    return jnp.clip(share, _LEAST_OF_PICTURE if is_picture(shape) else _LEAST_SHARE, _MOST_SHARE)
 
 
-def efficient_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
+def _efficient_width(shape: Shape, row: Row, fit: Candidate, median: Array) -> Float[Array, ""]:
     """The width with the least estimated variance of the fit, Σψ² / (Σψ′)²."""
-    median = _error_scale(fit, _relevance(row, fit), 0.5)
     ratios, multiples = square_ratio(fit.error, median), jnp.asarray(_MULTIPLES, median.dtype)
     caution = _CAUTION * patch_side(shape)
 
@@ -87,7 +112,7 @@ def efficient_width(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     return median * multiples[jnp.argmax(jax.vmap(precision)(multiples))]
 
 
-def held_width(shape: Shape, row: Row, start: Candidate, fit: Candidate) -> Float[Array, ""]:
+def _held_width(shape: Shape, row: Row, start: Candidate, fit: Candidate) -> Float[Array, ""]:
     """The width of `start`, kept in step with the errors of the entries that it trusts."""
     roots = root_trust(shape, row, start.error, start.width)
     now, before = (safe_norm(roots * (jnp.abs(one.error) + fit.rounding)) for one in (fit, start))
@@ -130,11 +155,6 @@ def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[
     least = jnp.log(jnp.finfo(sizes.dtype).tiny) + 2
     start = matmul(shares, jnp.maximum(jnp.log(sizes), least))
     return jnp.exp(lax.fori_loop(0, 10, newton_step, start))
-
-
-def _error_scale(fit: Candidate, counts: Array, level: Array | float) -> Array:
-    sizes = jnp.abs(fit.error) / fit.freedom + fit.rounding
-    return smooth_quantile(sizes, as_shares(counts), level)
 
 
 def _relevance(row: Row, fit: Candidate) -> Array:
