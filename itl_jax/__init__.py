@@ -2,7 +2,7 @@
 
 import typing as _typing
 
-from itl_jax import datasets
+from itl_jax import datasets, operators
 from itl_jax.classifier import class_residuals, classify
 from itl_jax.correlation import itl_correlation
 from itl_jax.encoding import encode
@@ -17,10 +17,11 @@ from itl_jax.solution import Solution, Status
 from itl_jax.solvers.cosamp import cosamp
 from itl_jax.solvers.custom import custom_omp
 from itl_jax.solvers.gomp import gomp
+from itl_jax.solvers.htp import htp
 from itl_jax.solvers.lomp import lomp, train_lomp
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
 from itl_jax.solvers.omp import ols, omp
-from itl_jax.solvers.robust import robust_omp
+from itl_jax.solvers.robust import robust_htp, robust_omp
 from itl_jax.solvers.tree import astar_omp, mmp
 from itl_jax.tuning import tune
 
@@ -46,6 +47,7 @@ __all__ = [
     "gaussian_kernel",
     "gomp",
     "holdout_loss",
+    "htp",
     "inok_omp",
     "itl_correlation",
     "kernel_width",
@@ -57,9 +59,11 @@ __all__ = [
     "nok_weights",
     "ols",
     "omp",
+    "operators",
     "reconstruct",
     "recovery_loss",
     "restore",
+    "robust_htp",
     "robust_omp",
     "train_lomp",
     "tune",

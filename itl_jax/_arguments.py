@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from itl_jax._conversion import as_plain, is_traced
+
+Sides = int | Sequence[int]
 
 # Loops count in 32 bits.
 MAX_COUNT = 2**31 - 1
@@ -31,6 +34,14 @@ def check_count(name: str, value: Any, *, minimum: int = 1, maximum: float = MAX
     if count > maximum:
         raise ValueError(f"`{name}` is {count:,}, above the limit of {maximum:,}. Lower it.")
     return count
+
+
+def check_sides(name: str, value: Any, n_axes: int) -> tuple[int, ...]:
+    """One positive integer for each axis."""
+    sides = tuple(value) if np.ndim(value) else (value,) * n_axes
+    if len(sides) != n_axes:
+        raise ValueError(f"`{name}` must be one number or {n_axes}, but it is {value!r}.")
+    return tuple(check_count(name, side) for side in sides)
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -80,10 +91,10 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
         raise ValueError(f"`{name}` must be finite and {bound}, but got {array[~valid][0]}.")
 
 
-def check_shapes(dictionary: Array, signal: Array | np.ndarray) -> None:
+def check_shapes(dictionary: Any, signal: Array | np.ndarray) -> None:
     """Raises `ValueError` unless `dictionary` is `(m, N)` and `signal` is `(..., m)`."""
-    if dictionary.ndim != 2 or dictionary.size == 0:
-        hint = " For images, pass `images.reshape(len(images), -1).T`." * (dictionary.ndim > 2)
+    if (n_axes := len(dictionary.shape)) != 2 or 0 in dictionary.shape:
+        hint = " For images, pass `images.reshape(len(images), -1).T`." * (n_axes > 2)
         raise ValueError(
             "`dictionary` must be a non-empty (m, N) matrix with atoms in columns, "
             f"but its shape is {dictionary.shape}.{hint}"

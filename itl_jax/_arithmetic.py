@@ -112,6 +112,12 @@ def set_slot(array: Array, slot: Array, value: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(array, value, slot, 0)
 
 
+def dense_code(n_atoms: int, support: Array, values: Array) -> Array:
+    """The code with these `values` on this `support`. Its padding is left out."""
+    zeros = jnp.zeros_like(values, shape=n_atoms)
+    return zeros.at[support].add(values, mode="drop", wrap_negative_indices=False)
+
+
 def count_of(support: Array) -> Array:
     """How many slots hold an atom."""
     return jnp.sum(support >= 0, axis=-1, dtype=jnp.int32)

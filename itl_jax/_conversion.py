@@ -154,9 +154,20 @@ def is_known(value: Any) -> bool:
 def _refuse_implicit(name: str, value: Any) -> None:
     if isinstance(value, np.ndarray | numbers.Number) or hasattr(value, "iloc"):
         return
-    if hasattr(value, "matvec") or hasattr(value, "as_matrix"):
-        dense = ".as_matrix()" if hasattr(value, "as_matrix") else f" @ np.eye({name}.shape[1])"
-        raise TypeError(f"`{name}` is a linear operator. Pass its matrix, `{name}{dense}`.")
+    if hasattr(value, "matvec"):
+        raise TypeError(
+            f"`{name}` is a linear operator that JAX cannot trace. Write its product with "
+            "`jax.numpy` and wrap that in `itl_jax.operators.Operator`, or pass its matrix, "
+            f"`{name} @ np.eye({name}.shape[1])`."
+        )
+    if hasattr(value, "as_matrix") or (
+        hasattr(value, "to_dense") and hasattr(value, "tree_flatten")
+    ):
+        raise TypeError(
+            f"`{name}` is a linear operator, but this function reads single entries or all atoms "
+            f"at once. Pass `{name}.{'as_matrix' if hasattr(value, 'mv') else 'to_dense'}()`, or use "
+            "`htp`, `robust_htp`, `omp`, `ols`, `inok_omp` or `robust_omp`."
+        )
     methods = [method for method in ("toarray", "todense") if hasattr(value, method)]
     methods += ["to_dense"] * ("sparse" in str(getattr(value, "layout", "")))
     if methods:

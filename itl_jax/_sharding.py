@@ -29,7 +29,22 @@ def shard_by_shard(
     with jax.sharding.use_abstract_mesh(mesh):
         if not any(specs[1]):
             return function(*placed)
-        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[1])(*placed)
+        return on_shards(function, mesh, specs[1], *placed)
+
+
+def on_shards(
+    function: Callable[[Any, Any], Any],
+    mesh: Any,
+    spec: PartitionSpec,
+    shared: PyTree,
+    rows: PyTree,
+) -> PyTree:
+    """`shard_map` over the `rows`."""
+    # A program that was traced beforehand, as an operator's is, lacks the types that JAX checks.
+    nodes = jax.tree.leaves(shared, lambda node: isinstance(node, jax.tree_util.Partial))
+    checked = not any(isinstance(node, jax.tree_util.Partial) for node in nodes)
+    specs = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
+    return jax.shard_map(function, mesh=mesh, check_vma=checked, **specs)(shared, rows)
 
 
 def row_by_row(

@@ -9,14 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from itl_jax._arguments import check_count, check_positive, check_shapes
-from itl_jax._conversion import as_numbers, as_real
+from itl_jax._conversion import as_real
 from itl_jax._programs import BoundedJit
 from itl_jax._progress import progress_bar
+from itl_jax._sharding import on_shards
 from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_limits
 from itl_jax.engine.row_source import RowSource
+from itl_jax.operators.operator import DictionaryLike, as_dictionary
 from itl_jax.pursuit.control import device, tracing_for
 from itl_jax.solution import Solution
 from itl_jax.solvers.custom import custom_omp
@@ -27,7 +29,7 @@ _ROWS = PartitionSpec("rows")
 
 def encode(
     solver: Callable[..., Solution],
-    dictionary: Float[ArrayLike, "m atoms"],
+    dictionary: DictionaryLike,
     signals: Any,
     sparsity: Int[ArrayLike, "*#batch"],
     *,
@@ -46,7 +48,7 @@ def encode(
 
     Args:
         solver: such as `omp` or `robust_omp`.
-        dictionary: `(m, N)`. Every device gets a copy.
+        dictionary: `(m, N)`, or an operator if `solver` takes one. Every device gets a copy.
         signals: `(n, m)`, anything that can be sliced, such as a `np.memmap` or a sparse matrix.
             With further axes, chunks are cut along the first. A group for `joint=True` is never
             cut, as long as that keyword is given here or in a `functools.partial`.
@@ -74,7 +76,7 @@ def encode(
         given = {"weights": weights, "max_sparsity": max_sparsity}
         options |= {name: value for name, value in given.items() if value is not None}
         weights = max_sparsity = None
-    dictionary, source = as_numbers("dictionary", dictionary), RowSource(signals, mask, weights)
+    dictionary, source = as_dictionary(dictionary), RowSource(signals, mask, weights)
     check_shapes(dictionary, np.broadcast_to(0, source.shape))
     batch, joint = source.shape[:-1], is_joint(solver, options)
     slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, joint)
@@ -139,8 +141,7 @@ def _encode_chunk(
         blanks: dict[str, Any] = dict.fromkeys(dropped)
         return dataclasses.replace(solution, dropped=dropped, **blanks)
 
-    specs = (PartitionSpec(), _ROWS)
-    return jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=_ROWS)(shared, chunk)
+    return on_shards(on_one_device, mesh, _ROWS, shared, chunk)
 
 
 def _on_every_device(mesh: Mesh, array: Any) -> Array:

@@ -1,22 +1,32 @@
 """The signal that a sparse code stands for."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, Inexact
 
-from itl_jax._arithmetic import nan_unless, pick
-from itl_jax._conversion import as_numbers, in_one_dtype
+from itl_jax._arithmetic import dense_code, nan_unless, pick
+from itl_jax._conversion import as_numbers
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_solution
+from itl_jax.operators.operator import (
+    DictionaryLike,
+    Operator,
+    as_dictionary,
+    in_common_dtype,
+    map_of,
+)
+from itl_jax.pursuit.batching import block_rows, map_blocks
 from itl_jax.pursuit.control import scan
 from itl_jax.solution import Solution, Status
 
+# A transform holds about this many arrays of its size.
+_COPIES = 4
 
-def reconstruct(
-    dictionary: Inexact[ArrayLike, "m atoms"], solution: Solution
-) -> Inexact[Array, "*batch m"]:
+
+def reconstruct(dictionary: DictionaryLike, solution: Solution) -> Inexact[Array, "*batch m"]:
     """The fit `solution.coef @ dictionary.T`, in masked entries too, without the dense code.
 
     The dictionary may have other entries than the one that was solved with, such as the same atoms
@@ -30,29 +40,41 @@ def reconstruct(
         [2. 4. 6.]
     """
     check_solution(solution)
-    dictionary = as_numbers("dictionary", dictionary)
-    if dictionary.ndim != 2 or dictionary.shape[1] != solution.n_atoms:
+    dictionary = as_dictionary(dictionary)
+    if len(dictionary.shape) != 2 or dictionary.shape[1] != solution.n_atoms:
         raise ValueError(
             f"`dictionary` must have the solution's {solution.n_atoms} atoms in columns, but its "
             f"shape is {dictionary.shape}. Pass the one that the solver got."
         )
-    dictionary, values = in_one_dtype(dictionary, as_numbers("solution", solution.values))
+    dictionary, values = in_common_dtype(dictionary, as_numbers("solution", solution.values))
     return _reconstruct(dictionary, (solution.status, solution.support, values))
 
 
 @jax.jit
-def _reconstruct(dictionary: Array, code: tuple[Array, Array, Array]) -> Array:
+def _reconstruct(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
     return row_by_row(partial(with_automatic_axes, _fits), dictionary, code, code[0].ndim)
 
 
-def _fits(dictionary: Array, code: tuple[Array, Array, Array]) -> Array:
-    (status, support, values), atoms = code, dictionary.T
+def _fits(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
+    status, support, values = code
+    add_up = _by_products if isinstance(dictionary, Operator) else _slot_by_slot
+    return nan_unless(status[:, None] != Status.INVALID_INPUT, add_up(dictionary, support, values))
 
-    # Slot by slot, so that a batch never holds all of its atoms at once.
+
+def _by_products(operator: Operator, support: Array, values: Array) -> Array:
+    def fit(code: tuple[Array, Array]) -> Array:
+        return map_of(operator).apply(dense_code(operator.shape[1], *code))
+
+    most = block_rows(_COPIES * sum(operator.shape) * operator.dtype.itemsize)
+    return map_blocks(jax.vmap(fit), (support, values), most)
+
+
+def _slot_by_slot(dictionary: Array, support: Array, values: Array) -> Array:
+    """So a batch never holds all of its atoms at once."""
+
     @jax.checkpoint
     def term(index: Array, value: Array) -> Array:
-        return value[:, None] * jnp.where(index[:, None] >= 0, pick(atoms, index), 0)
+        return value[:, None] * jnp.where(index[:, None] >= 0, pick(dictionary.T, index), 0)
 
-    zeros = jnp.zeros((len(status), len(dictionary)), dictionary.dtype)
-    fits = scan(lambda fit, slot: fit + term(*slot), zeros, (support.T, values.T), values)
-    return nan_unless(status[:, None] != Status.INVALID_INPUT, fits)
+    zeros = jnp.zeros((len(support), len(dictionary)), dictionary.dtype)
+    return scan(lambda fit, slot: fit + term(*slot), zeros, (support.T, values.T), values)

@@ -7,11 +7,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import nan_unless
+from itl_jax._arithmetic import dense_code, nan_unless
 from itl_jax._conversion import is_known
 from itl_jax._programs import is_eager_on_one_device, put_beside
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
@@ -137,10 +136,7 @@ def _dense_code(n_atoms: int, code: tuple[Array, Array, Array]) -> Array:
     def scatter(support: Array, values: Array, status: Array) -> Array:
         if support.ndim > 1:
             return jax.vmap(scatter)(support, values, status)
-        # An index of -1 would wrap round to the last atom.
-        places = jnp.where(support < 0, n_atoms, support)
-        dense = jnp.zeros(n_atoms, values.dtype).at[places].add(values, mode="drop")
-        return nan_unless(status != Status.INVALID_INPUT, dense)
+        return nan_unless(status != Status.INVALID_INPUT, dense_code(n_atoms, support, values))
 
     return shard_by_shard(
         lambda _, code: with_automatic_axes(scatter, *code), (), code, code[2].ndim

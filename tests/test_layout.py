@@ -19,6 +19,7 @@ LAYERS = [
     {"solvers"},
     {"engine"},
     {"pursuit"},
+    {"operators"},
     {"correlation", "measures", "solution"},
     {"_arguments", "_arithmetic", "_conversion", "_extras", "_programs", "_progress", "_sharding"},
 ]

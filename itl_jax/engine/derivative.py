@@ -5,19 +5,21 @@ of any order and mode, for one small solve and no memory per iteration. γ depen
 complex F is only real-linear, and the root is taken in real and imaginary parts.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
-from itl_jax._arithmetic import matmul, mixed_products, project
+from itl_jax._arithmetic import constant_scale, matmul, mixed_products, pick, project, rounding
 from itl_jax._sharding import with_automatic_axes
 from itl_jax.engine.units import LastFit, in_caller_units, unit_row
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
-from itl_jax.pursuit.dictionary import Atoms, gather, scale_entries, unit_atoms
+from itl_jax.pursuit.dictionary import Atoms, fit_of, gather, scale_entries, sweep, unit_atoms
 from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.method import Loss, Method
 from itl_jax.pursuit.row import Row
@@ -25,6 +27,7 @@ from itl_jax.pursuit.small_solves import invert
 
 # The arrays of a signal's size that are alive at once in the derivative of one row, roughly.
 _ARRAYS = 8
+_MOST_STEPS = 1000
 
 
 def field_changes(
@@ -41,7 +44,8 @@ def field_changes(
     def fields(moving: dict[int, Array]) -> dict[str, Array]:
         dictionary, given = structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs))
         block = partial(_smooth_fields, method, *unit_atoms(dictionary))
-        most = block_rows(_ARRAYS * dictionary[:, 0].nbytes)
+        length = dictionary.shape[0] if method.stores_atoms else sum(dictionary.shape)
+        most = block_rows(_ARRAYS * length * dictionary.dtype.itemsize)
         return map_blocks(lambda rows: block(*rows), (given, fits), most)
 
     # The loop over blocks goes inside `jvp`: JAX 0.7 cannot transpose one written on tangents.
@@ -53,24 +57,52 @@ def _smooth_fields(
 ) -> dict[str, Array]:
     rows, peaks, _ = jax.vmap(lambda row: unit_row(row, finite, method.largest_peak))(given)
     finished = (rows.with_params(fits.choices), fits.support, fits.values)
-    inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
-        *lax.stop_gradient((atoms, finished))
-    )
+    inverses = None
+    if method.stores_atoms:
+        inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
+            *lax.stop_gradient((atoms, finished))
+        )
 
     def one(atoms: Atoms, row: Row, inverse: Any, fit: LastFit, peak: Array) -> Any:
-        smooth = _implicit_row(method.loss, atoms, row, fit.support, fit.values, inverse)
-        return in_caller_units(atoms, fit, peak, *smooth)
+        seen = scale_entries(atoms, row.scales)
+        if inverse is None:
+            equation = _by_products(seen, row, fit.support)
+        else:
+            equation = _atom_by_atom(seen, row, fit.support, *inverse)
+        return in_caller_units(
+            atoms, fit, peak, *_implicit_row(method.loss, row, fit.values, equation)
+        )
 
     batch = jax.vmap(one, (None, 0, 0, 0, 0))
     return with_automatic_axes(batch, atoms, finished[0], inverses, fits, peaks)
 
 
-def _implicit_row(
-    loss: Loss, atoms: Atoms, row: Row, support: Array, values: Array, inverse: tuple[Array, Array]
-) -> tuple[Array, Array, Array, Array]:
-    (factor, core), atoms = inverse, scale_entries(atoms, row.scales)
+class _Equation(NamedTuple):
+    """The error of some values, Aₛᴴy, and the `tangent_solve` of `lax.custom_root`."""
 
-    # Going through the atoms one by one keeps a batch from holding them all at once.
+    error_of: Callable[[Array], Array]
+    correlate: Callable[[Array], Array]
+    solve: Callable[[Any, Array], Array]
+
+
+def _implicit_row(
+    loss: Loss, row: Row, values: Array, equation: _Equation
+) -> tuple[Array, Array, Array, Array]:
+    def from_parts(parts: Array) -> Array:
+        return lax.complex(*jnp.split(parts, 2)) if jnp.iscomplexobj(values) else parts
+
+    def stationarity(parts: Array) -> Array:
+        error = equation.error_of(from_parts(parts))
+        return _parts(equation.correlate(loss.weigh(row, error) * error))
+
+    parts = lax.custom_root(stationarity, _parts(values), lambda _, found: found, equation.solve)
+    error = equation.error_of(from_parts(parts))
+    return from_parts(parts), error, *loss.report(row, error)
+
+
+def _atom_by_atom(atoms: Atoms, row: Row, support: Array, factor: Array, core: Array) -> _Equation:
+    """So a batch never holds all of its atoms at once."""
+
     def error_of(x: Array) -> Array:
         @jax.checkpoint
         def term(index: Array, value: Array) -> Array:
@@ -78,27 +110,34 @@ def _implicit_row(
 
         return lax.scan(lambda e, slot: (e - term(*slot), None), row.signal, (support, x))[0]
 
-    def from_parts(parts: Array) -> Array:
-        return lax.complex(*jnp.split(parts, 2)) if jnp.iscomplexobj(values) else parts
+    def correlate(y: Array) -> Array:
+        return lax.map(jax.checkpoint(lambda index: project(gather(atoms, row, index), y)), support)
 
-    def stationarity(parts: Array) -> Array:
-        error = error_of(from_parts(parts))
-        influence = loss.weigh(row, error) * error
-        along = jax.checkpoint(lambda index: project(gather(atoms, row, index), influence))
-        return _parts(lax.map(along, support))
-
-    parts = lax.custom_root(
-        stationarity,
-        _parts(values),
-        solve=lambda _, found: found,
-        tangent_solve=partial(
-            lax.custom_linear_solve,
-            solve=lambda _, y: matmul(matmul(core, matmul(factor, y)), factor),
-            transpose_solve=lambda _, y: matmul(matmul(matmul(factor, y), core), factor),
-        ),
+    solve = partial(
+        lax.custom_linear_solve,
+        solve=lambda _, y: matmul(matmul(core, matmul(factor, y)), factor),
+        transpose_solve=lambda _, y: matmul(matmul(matmul(factor, y), core), factor),
     )
-    error = error_of(from_parts(parts))
-    return from_parts(parts), error, *loss.report(row, error)
+    return _Equation(error_of, correlate, solve)
+
+
+def _by_products(atoms: Atoms, row: Row, support: Array) -> _Equation:
+    """At a minimum −∂F/∂x is symmetric and positive, so conjugate gradients invert it."""
+
+    def correlate(y: Array) -> Array:
+        return jnp.where(support >= 0, pick(sweep(atoms, y), support), 0)
+
+    used = jnp.tile(support >= 0, 2 if jnp.iscomplexobj(row.signal) else 1)
+
+    def invert_on(jacobian: Callable[[Array], Array], y: Array) -> Array:
+        # A cotangent may be of any size, and the squares must not leave the range.
+        unit = constant_scale(jnp.max(jnp.abs(y)))
+        y = jnp.where(used, y / unit, 0)
+        x, _ = cg(lambda x: -jacobian(x), -y, 0 * y, tol=rounding(y), maxiter=_MOST_STEPS)
+        return unit * x
+
+    solve = partial(lax.custom_linear_solve, solve=invert_on, symmetric=True)
+    return _Equation(lambda x: row.signal - fit_of(atoms, row, support, x), correlate, solve)
 
 
 def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array]) -> Any:

@@ -53,7 +53,7 @@ def solve(
 @partial(BoundedJit, n_static=2)
 def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Solution:
     """Here `given.scales` still holds the weights themselves."""
-    shape, slots = given.signal.shape, min(sparsity, len(shared[0]))
+    shape, slots = given.signal.shape, min(sparsity, shared[0].shape[0])
     given = given._replace(
         mask=_spread(given.mask, shape),
         scales=_spread(given.scales, shape),
@@ -104,7 +104,7 @@ def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple
             atoms = method.prepare(atoms, given, sparsity)
             code = jax.vmap(partial(_solve_row, method, sparsity, atoms, finite))
             code = jax.vmap(code) if given.options.joint else code
-            size = row_bytes(m, atoms.n_atoms, sparsity, given.signal.dtype)
+            size = row_bytes(m, atoms.n_atoms, sparsity * method.stores_atoms, given.signal.dtype)
             return map_blocks(code, given, block_rows(size, method.spans * math.prod(rows[1:])))
 
     return merge_vmaps(batch)(shared, given)

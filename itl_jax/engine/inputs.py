@@ -16,12 +16,12 @@ from itl_jax._conversion import (
     as_real,
     explicitly_placed,
     float_dtype,
-    in_one_dtype,
     is_known,
     is_traced,
     on_host,
     unmask,
 )
+from itl_jax.operators.operator import as_dictionary, in_common_dtype
 from itl_jax.pursuit.row import Options
 from itl_jax.solution import Solution
 
@@ -33,7 +33,7 @@ REAL_KEYWORDS = MAY_BE_ZERO | {"alpha", "p", "sigma", "sigma_scale", "weight_flo
 class Problem(NamedTuple):
     """A dictionary, one signal or a batch, and any mask and weights, which fit each other."""
 
-    dictionary: Float[Array, "m atoms"]
+    dictionary: Any
     signal: Float[Array, "*batch m"]
     mask: Any
     options: Options = Options()
@@ -42,14 +42,21 @@ class Problem(NamedTuple):
 
 
 def check_problem(
-    dictionary: Any, signal: Any, mask: Any, weights: Any = None, *, real_for: str = ""
+    dictionary: Any,
+    signal: Any,
+    mask: Any,
+    weights: Any = None,
+    *,
+    real_for: str = "",
+    operators: bool = False,
 ) -> Problem:
     """Converts and checks the arrays that every solver takes. A masked array adds to the mask.
 
-    `real_for` names the caller, if it does not take complex numbers.
+    `real_for` names the caller, if it does not take complex numbers. `operators` says whether it
+    takes those.
     """
     signal = as_array("signal", signal)
-    dictionary = as_numbers("dictionary", dictionary)
+    dictionary = as_dictionary(dictionary) if operators else as_numbers("dictionary", dictionary)
     data = as_numbers("signal", unmask(signal, None)[0])
     for name, array in (("dictionary", dictionary), ("signal", data)):
         if real_for and array.dtype.kind == "c":
@@ -57,7 +64,7 @@ def check_problem(
                 f"`{name}` is complex, which is not offered for {real_for}. Use `omp`, `ols` or "
                 "`robust_omp`."
             )
-    dictionary, data = in_one_dtype(dictionary, data)
+    dictionary, data = in_common_dtype(dictionary, data)
     check_shapes(dictionary, data)
     if mask is not None:
         mask = as_mask(mask)

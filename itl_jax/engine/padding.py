@@ -28,7 +28,8 @@ _FEW_ROWS, _LEAST_SLOTS = 8, 16
 def is_small(slots: int, shared: tuple[Any, Any], given: Row) -> bool:
     """Whether `solve_padded` suits this call."""
     n = math.prod(given.signal.shape[:-1])
-    small = 0 < n <= _MOST_SIGNALS and n * slots * shared[0].size <= _MOST_WORK
+    work = n * slots * shared[0].size if isinstance(shared[0], jax.Array) else math.inf
+    small = 0 < n <= _MOST_SIGNALS and work <= _MOST_WORK
     return small and is_eager_on_one_device((shared, given))
 
 

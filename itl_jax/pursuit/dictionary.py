@@ -1,6 +1,7 @@
 """The dictionary as the parts of a solver see it. No other file knows how its atoms are stored."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import get_slot, matmul, pick, safe_norm, squares
+from itl_jax._arithmetic import dense_code, get_slot, matmul, pick, safe_norm, squares
+from itl_jax.operators.linear_map import LinearMap
+from itl_jax.operators.operator import Operator, map_of
 from itl_jax.pursuit.control import device
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.sums import subtract_terms
@@ -37,20 +40,22 @@ class Atoms(NamedTuple):
     """What a batch shares. Read the atoms with this file's functions.
 
     Attributes:
-        unit_rows: the atoms, scaled to norm 1.
+        unit_rows: the atoms, scaled to norm 1, unless there is an `operator`.
         lengths: their norms in the caller's dictionary.
         gram: their inner products, if the method asks for them and the batch repays them.
         learned: any arrays that the solver was given about this dictionary.
         uncopied: if present, sweeps and gathers read it, and XLA need not compute `unit_rows`.
         scales: if present, these are one row's own atoms, of which no copy is made.
+        operator: if present, it stands for the caller's matrix. Its lengths may be estimates.
     """
 
-    unit_rows: Float[Array, "atoms m"]
+    unit_rows: Any
     lengths: Float[Array, " atoms"]
     gram: Float[Array, "atoms atoms"] | None = None
     learned: Any = None
     uncopied: _Uncopied | None = None
     scales: _Scales | None = None
+    operator: LinearMap | None = None
 
     @property
     def n_atoms(self) -> int:
@@ -59,9 +64,11 @@ class Atoms(NamedTuple):
 
 
 def unit_atoms(
-    dictionary: Float[Array, "m atoms"], learned: Any = None, *, n_signals: float = math.inf
+    dictionary: Any, learned: Any = None, *, n_signals: float = math.inf
 ) -> tuple[Atoms, Bool[Array, " m"]]:
     """The atoms for coding `n_signals`, and at which entries the dictionary is finite."""
+    if isinstance(dictionary, Operator):
+        return _from_operator(dictionary)
     large = dictionary.size >= device().large_dictionary and jnp.isrealobj(dictionary)
     finite, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
     atoms = Atoms(jnp.where(finite, dictionary.T, 0) / lengths[:, None], lengths, learned=learned)
@@ -91,6 +98,8 @@ def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:
     """The inner products with all unit atoms: one matrix product for a whole block."""
     if atoms.scales is not None:
         return sweep(_shared(atoms), residual * atoms.scales.entries) * atoms.scales.atoms
+    if atoms.operator is not None:
+        return atoms.operator.adjoint(residual) / atoms.lengths
     if atoms.uncopied is None:
         return matmul(residual.conj(), atoms.unit_rows.T).conj()
     columns, moderate = atoms.uncopied
@@ -118,15 +127,26 @@ def gather_loosely(atoms: Atoms, row: Row, support: Int32[Array, "*k"]) -> Float
         chosen = gather_loosely(_shared(atoms), row, support)
         chosen *= jnp.broadcast_to(atoms.scales.entries, chosen.shape)
         return chosen * pick(atoms.scales.atoms, support)[..., None]
+    if atoms.operator is not None:
+        column = partial(atoms.operator.column, dtype=row.signal.dtype)
+        chosen = jax.vmap(column)(jnp.maximum(support.ravel(), 0)).reshape(*support.shape, -1)
+        return row.observed(row.weighted(chosen / pick(atoms.lengths, support)[..., None]))
     if atoms.uncopied is None:
         return row.observed(row.weighted(pick(atoms.unit_rows, support)))
     columns = jnp.moveaxis(pick(atoms.uncopied.columns, (slice(None), support)), 0, -1)
     return row.observed(row.weighted(_finite(columns) / pick(atoms.lengths, support)[..., None]))
 
 
+def fit_of(atoms: Atoms, row: Row, support: Array, values: Array) -> Float[Array, " m"]:
+    """`values @ gather(atoms, row, support)`, by one product with the whole dictionary."""
+    return row.observed(row.weighted(combine(atoms, dense_code(atoms.n_atoms, support, values))))
+
+
 def error_of(atoms: Atoms, row: Row, support: Array, values: Array) -> Float[Array, " m"]:
     """The signal less the fit, and 0 where masked."""
-    if atoms.uncopied is not None or atoms.scales is not None:
+    if atoms.operator is not None or atoms.scales is not None:
+        return row.signal - fit_of(atoms, row, support, values)
+    if atoms.uncopied is not None:
         return row.signal - matmul(values, gather_loosely(atoms, row, support))
 
     def atom_at(slot: Array) -> Array:
@@ -140,6 +160,8 @@ def square_norms(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " at
     if atoms.scales is not None:
         entries, factors = atoms.scales
         return square_norms(_shared(atoms), weights * entries**2) * factors * factors
+    if atoms.operator is not None:
+        return (atoms.operator.norms(jnp.sqrt(weights), 2) / atoms.lengths) ** 2
     return matmul(weights, squares(atoms.unit_rows).T)
 
 
@@ -147,6 +169,8 @@ def absolute_sums(atoms: Atoms, weights: Float[Array, " m"]) -> Float[Array, " a
     """Σ w·|a| for every unit atom."""
     if atoms.scales is not None:
         return absolute_sums(_shared(atoms), weights * atoms.scales.entries) * atoms.scales.atoms
+    if atoms.operator is not None:
+        return atoms.operator.norms(weights, 1) / atoms.lengths
     return matmul(weights, jnp.abs(atoms.unit_rows).T)
 
 
@@ -154,6 +178,8 @@ def combine(atoms: Atoms, code: Float[Array, " atoms"]) -> Float[Array, " m"]:
     """The signal of a dense code: the adjoint of `sweep`."""
     if atoms.scales is not None:
         return combine(_shared(atoms), code * atoms.scales.atoms) * atoms.scales.entries
+    if atoms.operator is not None:
+        return atoms.operator.apply(code / atoms.lengths)
     return matmul(code, atoms.unit_rows)
 
 
@@ -169,6 +195,17 @@ def is_unit_for(atoms: Atoms, row: Row) -> bool:
 
 def _shared(atoms: Atoms) -> Atoms:
     return atoms._replace(scales=None)
+
+
+def _from_operator(operator: Operator) -> tuple[Atoms, Array]:
+    (m, n_atoms), linear_map = operator.shape, map_of(operator)
+    constant = lax.stop_gradient(linear_map)
+    lengths = constant.lengths(jnp.finfo(operator.dtype).dtype)
+    # An offset, a NaN or an infinity in it shows in the signal of the code 0.
+    sound = (constant.apply(jnp.zeros(n_atoms, operator.dtype)) == 0).all()
+    sound &= jnp.isfinite(lengths).all() & (lengths >= 0).all()
+    lengths = jnp.where(sound & (lengths > 0), lengths, 1)
+    return Atoms(None, lengths, operator=linear_map), jnp.full(m, sound)
 
 
 def _lengths(dictionary: Array) -> tuple[Array, Array]:

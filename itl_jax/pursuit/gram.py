@@ -19,11 +19,11 @@ def add_gram(atoms: Atoms, rows: Row, sparsity: int, paths: int = 1) -> Atoms:
 
     Under a mask each row would need its own. It serves only real codes without a constraint.
     """
-    (n_atoms, m), n = as_matrix(atoms).shape, len(rows.signal)
+    n_atoms, m, n = atoms.n_atoms, rows.signal.shape[-1], len(rows.signal)
     plain = n * paths * sparsity * m * (n_atoms + 4 * _VECTOR_COST * sparsity)
     by_gram = n_atoms * (m * (n_atoms + n) + n * paths * _VECTOR_COST * sparsity**2)
     fits = n_atoms**2 * rows.signal.dtype.itemsize <= _MOST_BYTES
-    usual = rows.mask is None and rows.options == Options()
+    usual = rows.mask is None and rows.options == Options() and atoms.operator is None
     if usual and jnp.isrealobj(rows.signal) and fits and plain > max(by_gram, _LEAST_WORK):
         return atoms._replace(gram=_symmetric_product(as_matrix(atoms)))
     return atoms

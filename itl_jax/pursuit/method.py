@@ -82,6 +82,8 @@ class Method(NamedTuple):
         fails_on_fill_values: whether it is robust, but not to outliers a million times the size
             of the signal. Such rows are then reported as invalid.
         heeds_limit: whether it reads L from `row.most_atoms`, so that spare slots change nothing.
+        stores_atoms: whether the selected atoms fit into memory. If not, its derivative uses only
+            products with the dictionary, and its loss must have a width that the fit does not move.
     """
 
     search: Callable[[Atoms, Row, int], Found]
@@ -92,6 +94,7 @@ class Method(NamedTuple):
     stepwise: bool = True
     fails_on_fill_values: bool = False
     heeds_limit: bool = False
+    stores_atoms: bool = True
 
 
 def least_squares_refit(row: Row) -> Refit:

@@ -87,6 +87,11 @@ def inverse_norms(atoms: Atoms, row: Row) -> Float[Array, " atoms"]:
     return jnp.where(norms > 0, lax.rsqrt(norms), 0)
 
 
+def unit_factors(atoms: Atoms, row: Row) -> Float[Array, " atoms"]:
+    """`inverse_norms`, without the work if they are all 1."""
+    return jnp.ones_like(atoms.lengths) if is_unit_for(atoms, row) else inverse_norms(atoms, row)
+
+
 def correlation_score(atoms: Atoms, row: Row) -> Callable[[Array], Float[Array, " atoms"]]:
     """|aᵀr| / ‖a‖ as a function of r."""
     correlations = correlations_with(atoms, row)

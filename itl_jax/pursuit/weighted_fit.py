@@ -31,18 +31,20 @@ class _State(NamedTuple):
 def conjugate_gradients(
     forward: Callable[[Array], Array],
     adjoint: Callable[[Array], Array],
-    weights: Float[Array, " m"],
+    weights: Float[Array, " m"] | float,
     error: Float[Array, " m"],
     *,
-    max_steps: int,
+    max_steps: Array | int,
     accuracy: Array | float = 0.0,
+    floor: Array | float = 0.0,
     ridge: Array | float = 0.0,
     preconditioner: Array | float = 1.0,
     due: Array | bool = True,
 ) -> tuple[Float[Array, " k"], Float[Array, " m"]]:
     """The x with the least Σ weights·|error - forward(x)|² + Σ ridge·|x|², and its error.
 
-    It stops once the gradient has shrunk to `accuracy` of its first size. Unless `due`, x is 0.
+    It stops once the gradient has shrunk to `accuracy` of its first size, or to `floor`. Unless
+    `due`, x is 0. `max_steps` may be traced, and differ between rows.
     """
     tiny, eps = jnp.finfo(error.dtype).tiny, jnp.finfo(error.dtype).eps
     first = adjoint(weights * error)
@@ -50,6 +52,7 @@ def conjugate_gradients(
     unit = jnp.maximum(jnp.max(jnp.abs(first)), tiny)
     first /= unit
     first_square = dot(first, preconditioner * first)
+    enough = jnp.maximum(accuracy**2 * first_square, (floor / unit) ** 2)
 
     def descend(state: _State) -> _State:
         change = forward(state.direction)
@@ -67,15 +70,13 @@ def conjugate_gradients(
             descent=descent,
             direction=preconditioner * descent + turn * state.direction,
             square=square,
-            busy=busy & (square > accuracy**2 * first_square),
+            busy=busy & (square > enough) & (state.number + 1 < max_steps),
         )
 
-    def keep_going(state: _State) -> Array:
-        return (state.number < max_steps) & any_row(state.busy)
-
-    zeros, busy = jnp.zeros_like(first), jnp.asarray(due)
+    zeros, busy = jnp.zeros_like(first), jnp.asarray(due) & (max_steps > 0)
     start = _State(jnp.int32(0), zeros, error, first, preconditioner * first, first_square, busy)
-    end = repeat(keep_going, descend, start, error, max_steps)
+    usual_steps = max(max_steps, 1) if isinstance(max_steps, int) else 1
+    end = repeat(lambda state: any_row(state.busy), descend, start, error, usual_steps)
     return end.x, end.error
 
 

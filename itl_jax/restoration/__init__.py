@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 from threadpoolctl import threadpool_limits
 
+from itl_jax._arguments import Sides
 from itl_jax._progress import progress_bar
 from itl_jax.restoration import inputs
-from itl_jax.restoration.patches import Sides
 
 # The side of the pieces that are restored one at a time, and the margin that each is read with.
 _TILES = {1: (1 << 17, 1 << 13), 2: (256, 16)}

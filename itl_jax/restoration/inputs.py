@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itl_jax._arguments import check_count
+from itl_jax._arguments import check_count, check_sides
 from itl_jax._conversion import as_mask, as_real, on_host
-from itl_jax.restoration.patches import check_sides, cosines
+from itl_jax.restoration.patches import cosines
 from itl_jax.restoration.prediction import Coder, make_coder
 
 # A matrix with so few rows or columns, and so many of the other, is hardly an image.

@@ -3,19 +3,15 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import check_bytes, check_count
+from itl_jax._arguments import Sides, check_bytes, check_count, check_sides
 from itl_jax._conversion import as_real
 from itl_jax._sharding import on_whole_arrays
-
-Sides = int | Sequence[int]
 
 
 def dct_dictionary(shape: Sides, *, redundancy: int = 2) -> Float[Array, "m atoms"]:
@@ -80,14 +76,6 @@ def _cut(sides: tuple[int, ...], steps: tuple[int, ...], samples: Array) -> Arra
         samples = jnp.take(samples, starts[:, None] + jnp.arange(sides[axis])[None], axis=axis)
     places_first = (*range(0, samples.ndim, 2), *range(1, samples.ndim, 2))
     return samples.transpose(places_first).reshape(-1, math.prod(sides))
-
-
-def check_sides(name: str, value: Any, n_axes: int) -> tuple[int, ...]:
-    """One positive integer for each axis."""
-    sides = tuple(value) if np.ndim(value) else (value,) * n_axes
-    if len(sides) != n_axes:
-        raise ValueError(f"`{name}` must be one number or {n_axes}, but it is {value!r}.")
-    return tuple(check_count(name, side) for side in sides)
 
 
 def cosines(sides: tuple[int, ...], redundancy: int) -> np.ndarray:

@@ -7,13 +7,14 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_kind, check_problem
+from itl_jax.operators.operator import DictionaryLike
 from itl_jax.pursuit.selection import inner_product, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok.search import nok_method
 
 
 def inok_omp(
-    dictionary: Float[ArrayLike, "m atoms"],
+    dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
     sparsity: Int[ArrayLike, "*#batch"],
     *,
@@ -33,7 +34,7 @@ def inok_omp(
     """INOK-OMP (Algorithm 2): select by ITL-Correlation, and refit under the NOK loss.
 
     Args:
-        dictionary: `(m, N)`, atoms in columns, of any length.
+        dictionary: `(m, N)`, atoms in columns, of any length. It may be an operator.
         signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
         sparsity: the most atoms to select. With `max_sparsity` it may be traced, or one for each
             signal.
@@ -67,8 +68,8 @@ def inok_omp(
     method = nok_method(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
-    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
-    problem = problem._replace(max_sparsity=max_sparsity)
+    problem = check_problem(dictionary, signal, mask, weights, operators=True)
+    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
     return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 

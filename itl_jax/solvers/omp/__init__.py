@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from itl_jax._arguments import check_flag
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_kind, check_problem
+from itl_jax.operators.operator import DictionaryLike
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
 from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
@@ -41,7 +42,7 @@ _REFINED = Method(_refined_search, SQUARED_LOSS, spans=2, heeds_limit=True)
 
 
 def omp(
-    dictionary: Float[ArrayLike, "m atoms"],
+    dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
     sparsity: Int[ArrayLike, "*#batch"],
     *,
@@ -55,7 +56,7 @@ def omp(
     """Orthogonal matching pursuit: the best normalised correlation, then least squares.
 
     Args:
-        dictionary: `(m, N)`, atoms in columns, of any length.
+        dictionary: `(m, N)`, atoms in columns, of any length. It may be an operator.
         signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
         sparsity: the most atoms to select. With `max_sparsity` it may be traced, or one for each
             signal.
@@ -74,13 +75,13 @@ def omp(
     References:
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
-    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
-    problem = problem._replace(max_sparsity=max_sparsity)
+    problem = check_problem(dictionary, signal, mask, weights, operators=True)
+    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
     return solve(_OMP, problem, sparsity, tol=tol)
 
 
 def ols(
-    dictionary: Float[ArrayLike, "m atoms"],
+    dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
     sparsity: Int[ArrayLike, "*#batch"],
     *,
@@ -110,6 +111,6 @@ def ols(
     References:
         Chen, Billings and Luo, 1989.
     """
-    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
-    problem = problem._replace(max_sparsity=max_sparsity)
+    problem = check_problem(dictionary, signal, mask, weights, operators=True)
+    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
     return solve(_REFINED if check_flag("refine", refine) else _OLS, problem, sparsity, tol=tol)

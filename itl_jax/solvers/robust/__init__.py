@@ -9,12 +9,14 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from itl_jax._arguments import check_count
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_kind, check_problem
+from itl_jax.operators.operator import DictionaryLike
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust.search import robust_method
+from itl_jax.solvers.robust.thresholded import ROBUST_HTP
 
 
 def robust_omp(
-    dictionary: Float[ArrayLike, "m atoms"],
+    dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
     sparsity: Int[ArrayLike, "*#batch"],
     *,
@@ -36,7 +38,7 @@ def robust_omp(
     `omp` on clean data.
 
     Args:
-        dictionary: `(m, N)`, atoms in columns, of any length.
+        dictionary: `(m, N)`, atoms in columns, of any length. It may be an operator.
         signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
         sparsity: the most atoms to select. With `max_sparsity` it may be traced, or one for each
             signal.
@@ -62,14 +64,38 @@ def robust_omp(
         >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
         [2.] [1. 0. 0. 0.]
     """
-    problem = check_kind(check_problem(dictionary, signal, mask, weights), positive, joint)
-    problem = problem._replace(max_sparsity=max_sparsity)
+    problem = check_problem(dictionary, signal, mask, weights, operators=True)
+    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
     method = robust_method(
-        _checked_shape(shape, len(problem.dictionary)),
+        _checked_shape(shape, problem.dictionary.shape[0]),
         check_count("max_reweights", max_reweights, minimum=0),
     )
     params = {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
     return solve(method, problem, sparsity, **params)
+
+
+def robust_htp(
+    dictionary: DictionaryLike,
+    signal: Float[ArrayLike, "*batch m"],
+    sparsity: int,
+    *,
+    tol: ArrayLike = 0.0,
+    mask: Bool[ArrayLike, "*#batch m"] | None = None,
+    weights: Float[ArrayLike, "*#batch m"] | None = None,
+) -> Solution:
+    """`htp` under the weights of `robust_omp`, for thousands of atoms and data with outliers.
+
+    It fits from a convex start that rejects outliers, and by plain least squares. The judge of
+    `robust_omp` picks one of the two, so it loses little on clean data. `htp` describes the
+    arguments. `tol` applies under the weights, as in `robust_omp`.
+
+    Examples:
+        >>> solution = robust_htp([[1]] * 9, [2] * 6 + [50, -1e3, 1e6], 1)
+        >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
+        [2.] [1. 0. 0. 0.]
+    """
+    problem = check_problem(dictionary, signal, mask, weights, operators=True)
+    return solve(ROBUST_HTP, problem, sparsity, tol=tol, sigma_scale=1.0)
 
 
 def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:

@@ -1,6 +1,6 @@
 """One fit under fixed weights, and a step down the robust loss on its support."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from itl_jax._arithmetic import (
     squares,
 )
 from itl_jax.pursuit.dictionary import Atoms, gather
-from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Found
 from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
@@ -37,34 +36,41 @@ class Fitted(NamedTuple):
     """A pursuit's result, in multiples of `unit`, the largest weighted entry.
 
     The basis of `span` holds unweighted entries, and is orthonormal under the pursuit's weights.
+    Hard thresholding has none.
     """
 
     unit: Float[Array, ""]
     found: Found
-    span: Span
+    span: Any
 
 
-def fit_under(
-    shape: Shape,
-    atoms: Atoms,
-    row: Row,
-    start: Candidate,
-    limit: Array,
-    kept: Array,
-    refined: Array,
-    stops: Array,
-) -> tuple[Fitted, Candidate]:
-    """Orthogonal least squares under the weights of the errors of `start`.
+def weighted_by(shape: Shape, row: Row, start: Candidate) -> tuple[Array, Row, Row]:
+    """A `unit`, the row in multiples of it, and that under the weights of the errors of `start`.
 
     Those are left-one-out, or an outlier that an atom was spent on would look good.
     """
     roots = root_trust(shape, row, start.error / start.freedom, start.width)
     unit = jnp.max(jnp.abs(roots * row.signal))
     unit = jnp.where(unit > 0, unit, 1)
-    scaled = row._replace(signal=clip_size(row.signal, _LARGEST * unit) / unit)
+    scaled = scaled_to(row, unit)
     # In a group, each signal's votes count beside its own error, so no broken one can decide.
     share = unit / (safe_norm(roots * start.error) + start.rounding)
-    weighted = with_weights(scaled, roots)._replace(share=jnp.minimum(share, FAR))
+    return unit, scaled, with_weights(scaled, roots)._replace(share=jnp.minimum(share, FAR))
+
+
+def scaled_to(row: Row, unit: Array) -> Row:
+    """`row` in multiples of `unit`."""
+    return row._replace(signal=clip_size(row.signal, _LARGEST * unit) / unit)
+
+
+def fit_under(
+    shape: Shape, atoms: Atoms, row: Row, start: Candidate, stage: Any
+) -> tuple[Fitted, Candidate]:
+    """Orthogonal least squares under the weights that `start` gives, as a `Stage` asks for it."""
+    unit, scaled, weighted = weighted_by(shape, row, start)
+    most, kept, refined = row.most_atoms(len(start.support)), stage.kept, stage.refined
+    limit = jnp.ceil(stage.share * jnp.asarray(most, unit.dtype) - 0.01).astype(jnp.int32)
+    stops = limit == most if row.options.auto_tol else stage.last
 
     support = jnp.where(kept, start.support, -1)
     chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_atoms, 0 * unit + row.n_observed()))

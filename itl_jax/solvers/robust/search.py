@@ -14,22 +14,35 @@ from itl_jax.pursuit.pursue import finish
 from itl_jax.pursuit.reweighting import last_fit
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.weighted_fit import FINE
-from itl_jax.solvers.robust.stages import run_stages
+from itl_jax.solvers.robust.stages import greedy_plan, run_stages
 from itl_jax.solvers.robust.trust import Shape, relative_trust, root_trust
 
 # Under a peak of 1, the good entries beside a fill value of 3e38 would underflow.
-_LARGEST_PEAK = 2.0**100
+LARGEST_PEAK = 2.0**100
 
 
-@functools.cache
-def robust_method(shape: Shape, max_reweights: int) -> Method:
-    """`robust_omp` for signals that are series or images of `shape`, or that have none."""
+def robust_loss(shape: Shape) -> Loss:
+    """Geman and McClure's, at the width that the search chose."""
 
     def weigh(row: Row, error: Array) -> Array:
         return root_trust(shape, row, error, _last_width(row)) ** 2
 
     def report(row: Row, error: Array) -> tuple[Array, Array]:
         return relative_trust(shape, row, error, _last_width(row)), _last_width(row)
+
+    return Loss(weigh, report)
+
+
+def held_width(row: Row, width: Array) -> tuple[dict[str, Array], Array]:
+    """The `choices` that tell the loss of this `width`, and the width that it will make of them."""
+    # Rounding makes the width a piecewise constant share of the signal's norm.
+    choices = {"octaves": jnp.round(4 * (jnp.log2(width) - jnp.log2(_size(row)))) / 4}
+    return choices, _last_width(row.with_params(choices))
+
+
+@functools.cache
+def robust_method(shape: Shape, max_reweights: int) -> Method:
+    """`robust_omp` for signals that are series or images of `shape`, or that have none."""
 
     def last(row: Row, span: Span, width: Array) -> tuple[Array, Array]:
         def weights(error: Array) -> Array:
@@ -38,11 +51,10 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
         return last_fit(span, weights, row.params["reweight_tol"], max_reweights, FINE)
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-        (unit, found, span), width = run_stages(shape, atoms, row, sparsity)
-        # Rounding makes the width a piecewise constant share of the signal's norm.
-        choices = {"octaves": jnp.round(4 * (jnp.log2(width) - jnp.log2(_size(row)))) / 4}
-        held = _last_width(row.with_params(choices)) / unit
-        found = finish(row, found, span, lambda span: in_groups(last, row, span, held))
+        plan = greedy_plan(shape, atoms, row)
+        (unit, found, span), width = run_stages(shape, atoms, row, sparsity, plan)
+        choices, held = held_width(row, width)
+        found = finish(row, found, span, lambda span: in_groups(last, row, span, held / unit))
         prefixes = jnp.tril(jnp.broadcast_to(span.coordinates, (sparsity + 1, sparsity)), -1)
         return found._replace(
             values=unit * found.values,
@@ -50,7 +62,7 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
             choices=choices,
         )
 
-    return Method(search, Loss(weigh, report), largest_peak=_LARGEST_PEAK, heeds_limit=True)
+    return Method(search, robust_loss(shape), largest_peak=LARGEST_PEAK, heeds_limit=True)
 
 
 def _size(row: Row) -> Array:

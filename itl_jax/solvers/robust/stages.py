@@ -2,6 +2,8 @@
 
 import enum
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -80,20 +82,37 @@ REFITS = 3
 _CONVEX_SLACK = 0.2
 
 
+class Plan(NamedTuple):
+    """`stages`, the pursuit that makes the `fit` of each, and the `refits` in the span of that."""
+
+    stages: Sequence[Stage]
+    fit: Callable[[Candidate, Stage], tuple[Fitted, Candidate]]
+    refits: int
+    has_span: bool = True
+
+
+def greedy_plan(shape: Shape, atoms: Atoms, row: Row) -> Plan:
+    """That of `robust_omp`."""
+    return Plan(STAGES, partial(fit_under, shape, atoms, row), REFITS)
+
+
 class _State(NamedTuple):
     previous: Candidate
     best: Candidate
     fitted: Fitted
 
 
-def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fitted, Array]:
+def run_stages(
+    shape: Shape, atoms: Atoms, row: Row, sparsity: int, plan: Plan
+) -> tuple[Fitted, Array]:
     """The last stage's fit, and the kernel width for its errors."""
-    ones, unused = jnp.ones_like(row.signal.real), jnp.full(sparsity, -1, jnp.int32)
+    ones, empty = jnp.ones_like(row.signal.real), nothing_found(row, sparsity)
     widest = ones[0] * (jnp.finfo(ones.dtype).max / 4)
 
     def start_from(fitted: Array, gain: Array) -> Candidate:
         error, rounding = row.signal - fitted, rounding_level(row, fitted)
-        return Candidate(unused, error, ones, 0 * ones, gain, widest, rounding)
+        values = None if plan.has_span else empty.values
+        return Candidate(empty.support, error, ones, 0 * ones, gain, widest, rounding, values)
 
     (code, entries), limit = convex_fit(atoms, row), row.most_atoms(sparsity)
     convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0][limit - 1])
@@ -107,22 +126,20 @@ def run_stages(shape: Shape, atoms: Atoms, row: Row, sparsity: int) -> tuple[Fit
         source = one_of(stage.start, (no_atoms, no_errors, convex, state.previous, state.best))
         widened = source._replace(width=jnp.minimum(stage.widen * source.width, widest))
         start = with_width(stage.before, widened, widened)
-        count = jnp.ceil(stage.share * jnp.asarray(limit, ones.dtype) - 0.01).astype(jnp.int32)
-        stops = count == limit if row.options.auto_tol else stage.last
-        fitted, fit = fit_under(shape, atoms, row, start, count, stage.kept, stage.refined, stops)
+        fitted, fit = plan.fit(start, stage)
 
         # The first round only sets the width, so that the rules are compiled once.
         def refit(fit: Candidate, count: Array) -> Candidate:
-            moved = descend(shape, row, fitted.span.basis, fit)
+            moved = descend(shape, row, fitted.span.basis, fit) if plan.has_span else fit
             return with_width(stage.after, choose(count > 0, moved, fit), start)
 
-        fit = scan(refit, fit, indices(1 + REFITS), ones)
+        fit = scan(refit, fit, indices(1 + plan.refits), ones)
         wins = advantage(shape, row, atoms.n_atoms, fit, state.best) > stage.hurdle
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 
     dtypes = [*[jnp.int32] * 3, ones.dtype, *[bool] * 3, ones.dtype, ones.dtype]
-    table = Stage(*map(jnp.array, zip(*STAGES, strict=True), dtypes))
-    nothing = Fitted(ones[0], nothing_found(row, sparsity), empty_span(row.signal, sparsity))
+    table = Stage(*map(jnp.array, zip(*plan.stages, strict=True), dtypes))
+    nothing = Fitted(ones[0], empty, empty_span(row.signal, sparsity) if plan.has_span else None)
     end = scan(one_stage, _State(no_atoms, no_atoms, nothing), table, row.signal)
     return end.fitted, last_width(shape, row, end.previous)

@@ -45,6 +45,7 @@ class Candidate(NamedTuple):
         last_gain: the root of the fall in squared error that the last atom brought.
         width: of the kernel that turns its errors into weights.
         rounding: the error of one entry that rounding the fit explains.
+        values: of the support, for a pursuit that starts from them.
     """
 
     support: Int32[Array, " sparsity"]
@@ -54,6 +55,7 @@ class Candidate(NamedTuple):
     last_gain: Float[Array, ""]
     width: Float[Array, ""]
     rounding: Float[Array, ""]
+    values: Any = None
 
 
 class Width(enum.IntEnum):

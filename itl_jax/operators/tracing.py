@@ -1,0 +1,79 @@
+"""Taking a caller's `matvec` apart into a program and its arrays, and checking it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from itl_jax._conversion import is_known
+
+# Rounding explains this share of a difference, even at a TPU's default precision.
+_TOLERANCE = 0.02
+_NOT_LINEAR = (
+    "`matvec` is not linear{}. Take out any offset, which you can subtract from the signal, and "
+    "any step such as `abs`, `real` or `clip`."
+)
+
+
+def output_of(matvec: Any, code: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of `matvec(code)`, which must be one vector."""
+    if not callable(matvec):
+        raise TypeError(f"`matvec` must be a function of a code, not {type(matvec)}.")
+    try:
+        output = jax.eval_shape(lambda x: matvec(x), code)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "`matvec` cannot be traced by JAX, as NumPy, SciPy and PyLops cannot. Write it with "
+            "`jax.numpy`, or pass the dense matrix to the solver."
+        ) from error
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`matvec` fails on a code of shape {code.shape} and dtype {code.dtype}. Check "
+            f"`n_atoms` and `dtype`. It said: {error}"
+        ) from error
+    if not isinstance(output, jax.ShapeDtypeStruct) or len(output.shape) != 1 or not output.size:
+        found = f"one of shape {output.shape}" if hasattr(output, "shape") else output
+        raise ValueError(
+            f"`matvec` must return one array of shape (m,), but it returns {found}. Flatten it "
+            "with `.ravel()`."
+        )
+    return output
+
+
+def as_pytree(matvec: Callable[[Array], Array], code: jax.ShapeDtypeStruct) -> Partial:
+    """`matvec`, with the arrays that it closes over as leaves."""
+    with jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(lambda x: matvec(x))(code)
+    return Partial(partial(_evaluate, traced.jaxpr), [jnp.asarray(x) for x in traced.consts])
+
+
+def _evaluate(program: Any, arrays: list[Array], code: Array) -> Array:
+    return jaxpr_as_fun(ClosedJaxpr(program, arrays))(code)[0]
+
+
+def check_linear(matvec: Partial, code: jax.ShapeDtypeStruct) -> None:
+    """By trying it if its arrays are known, and else by whether JAX can transpose it.
+
+    The second misses an offset, for which a solver then reports invalid input.
+    """
+    if not is_known(matvec):
+        try:
+            jax.eval_shape(lambda x: jax.linear_transpose(matvec, code)(matvec(x)), code)
+        except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
+            raise ValueError(_NOT_LINEAR.format(", as JAX cannot transpose it")) from error
+        return
+    is_complex, rng = code.dtype.kind == "c", np.random.default_rng(0)
+    x, y = rng.normal(size=(2, *code.shape, 2)) @ [1, 1j if is_complex else 0]
+    factor = -30 + 20j if is_complex else -30
+    with jax.ensure_compile_time_eval():
+        codes = np.array([x, y, factor * x + y, 0 * x]).astype(code.dtype)
+        first, second, mixed, offset = np.asarray(jax.lax.map(matvec, codes), complex)
+    miss, size = (np.abs(v).max() for v in (mixed - factor * first - second, first))
+    if offset.any() or not miss <= _TOLERANCE * size:
+        raise ValueError(_NOT_LINEAR.format(", or not finite"))

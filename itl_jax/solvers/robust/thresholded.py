@@ -1,0 +1,98 @@
+"""`robust_htp` for one row: the same stages, weights and judge, round hard thresholding."""
+
+import math
+from functools import partial
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from itl_jax._arithmetic import count_of, norm, pick, rounding, safe_norm
+from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.dictionary import Atoms, fit_of
+from itl_jax.pursuit.method import Found, Method
+from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.selection import unit_factors
+from itl_jax.pursuit.thresholding import LASSO_STEPS, SPANS, Columns, threshold
+from itl_jax.pursuit.weighted_fit import ROUGH
+from itl_jax.solvers.robust.fitting import Fitted, scaled_to, weighted_by
+from itl_jax.solvers.robust.search import LARGEST_PEAK, held_width, robust_loss
+from itl_jax.solvers.robust.stages import LAST_FIT, Plan, Stage, Start, run_stages
+from itl_jax.solvers.robust.trust import root_trust
+from itl_jax.solvers.robust.widths import Candidate, Width, nonzero, rounding_level
+
+# A stage costs as much as `htp`, so there are few: a convex start, and least squares.
+STAGES = (
+    Stage(Start.CONVEX, Width.WIDE, Width.WIDE),
+    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
+    Stage(Start.PREVIOUS, Width.HELD, Width.EFFICIENT, refined=True, hurdle=-math.inf),
+    Stage(Start.NO_ERRORS, Width.HELD, Width.EFFICIENT, refined=True, hurdle=0.0),
+    *LAST_FIT,
+)
+_MOST_REWEIGHTS, _MOST_STEPS = 200, 20
+
+
+def _fit_under(
+    factors: Array, atoms: Atoms, row: Row, start: Candidate, stage: Stage
+) -> tuple[Fitted, Candidate]:
+    unit, _, weighted = weighted_by(None, row, start)
+    # From an earlier code the lasso needs half the steps.
+    steps = jnp.where(count_of(start.support) > 0, LASSO_STEPS // 2, LASSO_STEPS) * ~stage.kept
+    found = threshold(
+        Columns(atoms, weighted, factors),
+        (start.support, start.values / unit),
+        steps,
+        swaps=stage.refined,
+        last=stage.last,
+    )
+    values, count = unit * found.values, count_of(found.support)
+    fit, least = fit_of(atoms, row, found.support, values), jnp.maximum(count - 1, 0)
+    # Without the atoms, every entry is given the mean leverage.
+    freedom = 1 - count.astype(unit.dtype) / (row.n_observed() + 1)
+    candidate = start._replace(
+        support=found.support,
+        values=values,
+        error=row.signal - fit,
+        freedom=jnp.full_like(start.freedom, freedom),
+        energy=nonzero(row),
+        last_gain=jnp.abs(values[least]) / jnp.maximum(pick(factors, found.support[least]), 1),
+        rounding=rounding_level(row, fit),
+    )
+    return Fitted(unit, found, None), candidate
+
+
+def _last_fit(columns: Columns, found: Found, width: Array) -> Found:
+    """Reweighted least squares on its support, until the values rest."""
+    row, support, factors = columns.row, found.support, pick(columns.factors, found.support)
+
+    def reweight(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        number, values, error, moving = state
+        weights = root_trust(None, row, error, width) ** 2
+        limits = {"max_steps": _MOST_STEPS * moving, "accuracy": ROUGH}
+        step, error = columns.step(support, error, weights, **limits)
+        moving &= norm(step) > rounding(width) ** (3 / 4) * norm(values)
+        return number + 1, values + step, error, moving
+
+    values = jnp.where(support >= 0, found.values / factors, 0)
+    start = (jnp.int32(0), values, columns.error_of(support, values), jnp.bool(True))
+    end = repeat(lambda s: (s[0] < _MOST_REWEIGHTS) & any_row(s[3]), reweight, start, values)
+    return found._replace(values=end[1] * factors, converged=~end[3])
+
+
+def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+    factors = unit_factors(atoms, row)
+    plan = Plan(STAGES, partial(_fit_under, factors, atoms, row), refits=0, has_span=False)
+    (unit, found, _), width = run_stages(None, atoms, row, sparsity, plan)
+    choices, held = held_width(row, width)
+    found = _last_fit(Columns(atoms, scaled_to(row, unit), factors), found, held / unit)
+    norms = jnp.full(sparsity + 1, safe_norm(row.signal))
+    return found._replace(values=unit * found.values, residual_norms=norms, choices=choices)
+
+
+ROBUST_HTP = Method(
+    _search,
+    robust_loss(None),
+    spans=2 * SPANS,
+    largest_peak=LARGEST_PEAK,
+    stepwise=False,
+    stores_atoms=False,
+)
