@@ -163,9 +163,10 @@ def _refuse_implicit(name: str, value: Any) -> None:
     if hasattr(value, "as_matrix") or (
         hasattr(value, "to_dense") and hasattr(value, "tree_flatten")
     ):
+        dense = "as_matrix" if hasattr(value, "as_matrix") else "to_dense"
         raise TypeError(
             f"`{name}` is a linear operator, but this function reads single entries or all atoms "
-            f"at once. Pass `{name}.{'as_matrix' if hasattr(value, 'mv') else 'to_dense'}()`, or use "
+            f"at once. Pass `{name}.{dense}()`, or use "
             "`htp`, `robust_htp`, `omp`, `ols`, `inok_omp` or `robust_omp`."
         )
     methods = [method for method in ("toarray", "todense") if hasattr(value, method)]

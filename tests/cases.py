@@ -27,20 +27,22 @@ SOLVERS = [
     "mmp",
     "lomp",
     "custom_omp",
+    "htp",
+    "robust_htp",
 ]
 
 # The only departures from the contract, and who may make them.
 EXEMPTIONS = {
     "prefers_long_atoms": {"cmp", "kns_omp"},
     "passes_exact_fit": {"gomp"},  # by less than one step's atoms
-    "unordered_support": {"cosamp", "lomp"},
+    "unordered_support": {"cosamp", "lomp", "htp", "robust_htp"},
     "learned": {"lomp"},  # recovers only as well as its network does
     "cannot_delete_rows": {"lomp"},  # a mask only has to hide their values
 }
 
 # What `weights` holds: the Gaussian kernel, the solver's own weights, or else 1.
 KERNEL_SOLVERS = {"cmp", "kns_omp", "inok_omp"}
-ROBUST_SOLVERS = KERNEL_SOLVERS | {"robust_omp"}
+ROBUST_SOLVERS = KERNEL_SOLVERS | {"robust_omp", "robust_htp"}
 
 REAL_SOLVERS = {"astar_omp", "mmp", "lomp"}
 

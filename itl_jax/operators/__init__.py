@@ -146,7 +146,7 @@ def _scaling_filter(wavelet: Any) -> jax.Array:
         usable = np.allclose(overlaps, np.eye(1, len(overlaps))[0], atol=5e-3)
     if not usable:
         raise ValueError(
-            "`wavelet` must be orthogonal, such as 'haar', 'db4' or 'sym8': an even number of taps, "
+            "`wavelet` must be orthogonal, such as 'haar' or 'db4': an even number of taps, "
             "with a norm of 1 and no overlap with their even shifts."
         )
     return taps

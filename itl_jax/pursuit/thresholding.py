@@ -103,7 +103,7 @@ def threshold(
     """
     (atoms, row, factors), sparsity = columns, len(start[0])
     size, room = norm(row.signal), jnp.int32(row.n_observed())
-    limit = jnp.minimum(sparsity, room)
+    limit = jnp.minimum(row.most_atoms(sparsity), room)
     extra = min(max(int(_EXTRA * sparsity), min(sparsity, _FEW)), atoms.n_atoms - sparsity)
     slots = indices(sparsity + extra)
 
@@ -129,7 +129,7 @@ def threshold(
                 error,
                 max_steps=jnp.where(rough, _ROUGH_STEPS, _MOST_STEPS) * due,
                 accuracy=jnp.where(rough, _ROUGH, 0).astype(size.dtype),
-                floor=rounding(size) / 8 * size,
+                floor=jnp.maximum(precision(size) * norm(error), rounding(size) / 8 * size),
             )
             return _Code(support, values + step, error)
 
@@ -152,7 +152,7 @@ def threshold(
         code = choose(taken & (phase != _Phase.DONE), new, old)
         return _State(number + 1, following, code, daring)
 
-    first = _proposal(columns, start, len(slots), lasso_steps)
+    first = _proposal(columns, start, len(slots), limit, lasso_steps)
     state = _State(jnp.int32(0), jnp.int32(_Phase.START), first, jnp.ones_like(size))
     end = repeat(lambda s: any_row(s.phase != _Phase.DONE), one_round, state, size).code
     support, values = (x[:sparsity] for x in _largest(end, limit, 0 * size, 0 * size))
@@ -162,22 +162,27 @@ def threshold(
         support,
         values * pick(factors, support),
         jnp.full(sparsity + 1, size),
-        slope <= exact_level(size, values),
+        slope <= 2 * precision(size) * norm(end.error) + exact_level(size, values),
         status_if(norm(end.error) <= enough(end), Status.TOLERANCE_REACHED, status),
     )
 
 
+def precision(like: Array) -> float:
+    """Where an iteration counts as converged: 1e-4 in float32, and about 1e-10 in float64."""
+    return rounding(like) ** (2 / 3)
+
+
 def _proposal(
-    columns: Columns, start: tuple[Array, Array], slots: int, steps: Array | int
+    columns: Columns, start: tuple[Array, Array], slots: int, limit: Array, steps: Array | int
 ) -> _Code:
     """The largest values of the lasso. A `start` that fits worse than nothing is not used."""
-    (atoms, row, factors), sparsity = columns, len(start[0])
+    atoms, row, factors = columns
     code = jnp.where(factors > 0, dense_code(atoms.n_atoms, *start) / factors, 0)
     fit = columns.forward(code)
     helps = (norm(row.signal - fit) <= norm(row.signal)) | (steps == 0)
     warm = choose(helps, (code, fit), (jnp.zeros_like(code), jnp.zeros_like(fit)))
-    count = jnp.minimum(_OVERSHOOT * sparsity, (sparsity + row.n_observed()) / 2)
-    count = count.astype(factors.dtype)
+    wanted = limit.astype(factors.dtype)
+    count = jnp.minimum(_OVERSHOOT * wanted, (wanted + row.n_observed()) / 2)
     code = lasso(columns.forward, columns.adjoint, row.signal, warm, count, jnp.int32(steps))
     sizes, support = lax.top_k(jnp.abs(code), slots)
     return _Code(jnp.where(sizes > 0, support, -1), pick(code, support), row.signal)

@@ -6,13 +6,13 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import count_of, norm, pick, rounding, safe_norm
+from itl_jax._arithmetic import count_of, norm, pick, safe_norm
 from itl_jax.pursuit.control import any_row, repeat
 from itl_jax.pursuit.dictionary import Atoms, fit_of
 from itl_jax.pursuit.method import Found, Method
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import unit_factors
-from itl_jax.pursuit.thresholding import LASSO_STEPS, SPANS, Columns, threshold
+from itl_jax.pursuit.thresholding import LASSO_STEPS, SPANS, Columns, precision, threshold
 from itl_jax.pursuit.weighted_fit import ROUGH
 from itl_jax.solvers.robust.fitting import Fitted, scaled_to, weighted_by
 from itl_jax.solvers.robust.search import LARGEST_PEAK, held_width, robust_loss
@@ -20,11 +20,14 @@ from itl_jax.solvers.robust.stages import LAST_FIT, Plan, Stage, Start, run_stag
 from itl_jax.solvers.robust.trust import root_trust
 from itl_jax.solvers.robust.widths import Candidate, Width, nonzero, rounding_level
 
-# A stage costs as much as `htp`, so there are few: a convex start, and least squares.
+# A short fit cannot spend atoms on outliers, and unlike the convex one it keeps large signal.
 STAGES = (
-    Stage(Start.CONVEX, Width.WIDE, Width.WIDE),
-    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
-    Stage(Start.PREVIOUS, Width.HELD, Width.EFFICIENT, refined=True, hurdle=-math.inf),
+    Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, share=0.2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, share=0.2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, share=0.2),
+    Stage(Start.PREVIOUS, Width.HELD, Width.EFFICIENT, hurdle=-math.inf),
+    Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, hurdle=0.0),
+    Stage(Start.BEST, Width.HELD, Width.EFFICIENT, refined=True, hurdle=-math.inf),
     Stage(Start.NO_ERRORS, Width.HELD, Width.EFFICIENT, refined=True, hurdle=0.0),
     *LAST_FIT,
 )
@@ -35,17 +38,19 @@ def _fit_under(
     factors: Array, atoms: Atoms, row: Row, start: Candidate, stage: Stage
 ) -> tuple[Fitted, Candidate]:
     unit, _, weighted = weighted_by(None, row, start)
-    # From an earlier code the lasso needs half the steps.
-    steps = jnp.where(count_of(start.support) > 0, LASSO_STEPS // 2, LASSO_STEPS) * ~stage.kept
+    # From an earlier code, or for a short fit, the lasso needs half the steps.
+    quick = (count_of(start.support) > 0) | (stage.share < 1)
+    steps = jnp.where(stage.kept, 0, jnp.where(quick, LASSO_STEPS // 2, LASSO_STEPS))
+    limit = jnp.ceil(stage.share * len(start.support) - 0.01).astype(jnp.int32)
     found = threshold(
-        Columns(atoms, weighted, factors),
+        Columns(atoms, weighted._replace(limit=limit), factors),
         (start.support, start.values / unit),
         steps,
         swaps=stage.refined,
         last=stage.last,
     )
     values, count = unit * found.values, count_of(found.support)
-    fit, least = fit_of(atoms, row, found.support, values), jnp.maximum(count - 1, 0)
+    fit = fit_of(atoms, row, found.support, values)
     # Without the atoms, every entry is given the mean leverage.
     freedom = 1 - count.astype(unit.dtype) / (row.n_observed() + 1)
     candidate = start._replace(
@@ -54,7 +59,8 @@ def _fit_under(
         error=row.signal - fit,
         freedom=jnp.full_like(start.freedom, freedom),
         energy=nonzero(row),
-        last_gain=jnp.abs(values[least]) / jnp.maximum(pick(factors, found.support[least]), 1),
+        # The least value of a joint fit is next to 0, so the median stands in for the last gain.
+        last_gain=jnp.abs(values / jnp.maximum(pick(factors, found.support), 1))[count // 2],
         rounding=rounding_level(row, fit),
     )
     return Fitted(unit, found, None), candidate
@@ -69,7 +75,7 @@ def _last_fit(columns: Columns, found: Found, width: Array) -> Found:
         weights = root_trust(None, row, error, width) ** 2
         limits = {"max_steps": _MOST_STEPS * moving, "accuracy": ROUGH}
         step, error = columns.step(support, error, weights, **limits)
-        moving &= norm(step) > rounding(width) ** (3 / 4) * norm(values)
+        moving &= norm(step) > precision(width) * norm(values)
         return number + 1, values + step, error, moving
 
     values = jnp.where(support >= 0, found.values / factors, 0)
