@@ -25,6 +25,7 @@ SOURCES = (
     "restoration",
     "unmixing",
     "spectral_lines",
+    "operators",
     "benchmark",
 )
 SOURCES += paper.WITHOUT_FACES + paper.WITH_FACES

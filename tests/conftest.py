@@ -28,6 +28,7 @@ QUICK_SOLVERS = {
     "test_transforms": ("omp", "inok_omp"),
     "test_kinds": ("omp", "ols", "robust_omp"),
     "test_fast_paths": ("omp", "ols"),
+    "test_solving": ("omp", "htp"),
 } | dict.fromkeys(
     [
         "test_containers",

@@ -127,7 +127,7 @@ def threshold(
             step, error = columns.step(
                 support,
                 error,
-                max_steps=jnp.where(rough, _ROUGH_STEPS, _MOST_STEPS) * due,
+                max_steps=jnp.where(due, jnp.where(rough, _ROUGH_STEPS, _MOST_STEPS), 0),
                 accuracy=jnp.where(rough, _ROUGH, 0).astype(size.dtype),
                 floor=jnp.maximum(precision(size) * norm(error), rounding(size) / 8 * size),
             )

@@ -30,6 +30,26 @@ def htp(
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     weights: Float[ArrayLike, "*#batch m"] | None = None,
 ) -> Solution:
-    """Hard thresholding pursuit."""
+    """Hard thresholding pursuit, for thousands of atoms: it exchanges many in one round.
+
+    It needs only products with the dictionary, and never stores the selected atoms. `support` is
+    in order of size, and `residual_norms` holds only the signal's norm and the last fit's.
+
+    Args:
+        dictionary: an operator or an `(m, N)` matrix, with atoms of any length.
+        signal: `(m,)`, or a batch `(..., m)`. Both may be complex.
+        sparsity: the most atoms to select.
+        tol: drop the smallest values for as long as ‖residual‖ ≤ `tol` · ‖signal‖.
+        mask: `(m,)` or the signal's shape, true at the observed entries.
+        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+
+    Examples:
+        >>> from itl_jax.operators import convolution
+        >>> print(htp(convolution([[1, 2, 1]], 6), [0, 0, 3, 6, 3, 0], 1).coef.round(3))
+        [0. 0. 0. 3. 0. 0.]
+
+    References:
+        Foucart, 2011. A round is that of subspace pursuit: Dai and Milenkovic, 2009.
+    """
     problem = check_problem(dictionary, signal, mask, weights, operators=True)
     return solve(_HTP, problem, sparsity, tol=tol)

@@ -73,7 +73,7 @@ def _last_fit(columns: Columns, found: Found, width: Array) -> Found:
     def reweight(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         number, values, error, moving = state
         weights = root_trust(None, row, error, width) ** 2
-        limits = {"max_steps": _MOST_STEPS * moving, "accuracy": ROUGH}
+        limits = {"max_steps": jnp.where(moving, _MOST_STEPS, 0), "accuracy": ROUGH}
         step, error = columns.step(support, error, weights, **limits)
         moving &= norm(step) > precision(width) * norm(values)
         return number + 1, values + step, error, moving
