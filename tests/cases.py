@@ -36,6 +36,7 @@ EXEMPTIONS = {
     "prefers_long_atoms": {"cmp", "kns_omp"},
     "passes_exact_fit": {"gomp"},  # by less than one step's atoms
     "unordered_support": {"cosamp", "lomp", "htp", "robust_htp"},
+    "only_products": {"htp", "robust_htp"},  # so no test of rank, and an iterative derivative
     "learned": {"lomp"},  # recovers only as well as its network does
     "cannot_delete_rows": {"lomp"},  # a mask only has to hide their values
 }

@@ -129,7 +129,7 @@ def threshold(
                 error,
                 max_steps=jnp.where(due, jnp.where(rough, _ROUGH_STEPS, _MOST_STEPS), 0),
                 accuracy=jnp.where(rough, _ROUGH, 0).astype(size.dtype),
-                floor=jnp.maximum(precision(size) * norm(error), rounding(size) / 8 * size),
+                floor=jnp.maximum(precision(size) / 4 * norm(error), rounding(size) / 8 * size),
             )
             return _Code(support, values + step, error)
 

@@ -5,17 +5,17 @@ from jaxtyping import ArrayLike, Bool, Float
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.operators.operator import DictionaryLike
+from itl_jax.pursuit.copies import distinct_factors
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method, nothing_found
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import unit_factors
 from itl_jax.pursuit.thresholding import SPANS, Columns, threshold
 from itl_jax.solution import Solution
 
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-    empty = nothing_found(row, sparsity)
-    return threshold(Columns(atoms, row, unit_factors(atoms, row)), (empty.support, empty.values))
+    empty, factors = nothing_found(row, sparsity), distinct_factors(atoms, row)
+    return threshold(Columns(atoms, row, factors), (empty.support, empty.values))
 
 
 _HTP = Method(_search, SQUARED_LOSS, spans=SPANS, stepwise=False, stores_atoms=False)
@@ -45,8 +45,9 @@ def htp(
 
     Examples:
         >>> from itl_jax.operators import convolution
-        >>> print(htp(convolution([[1, 2, 1]], 6), [0, 0, 3, 6, 3, 0], 1).coef.round(3))
-        [0. 0. 0. 3. 0. 0.]
+        >>> solution = htp(convolution([[1, 2, 1]], 6), [0, 0, 3, 6, 3, 0], 1)
+        >>> print(solution.support, f"{solution.values[0]:.2f}")
+        [3] 3.00
 
     References:
         Foucart, 2011. A round is that of subspace pursuit: Dai and Milenkovic, 2009.

@@ -73,7 +73,7 @@ def test_its_derivative_does_not_square_the_condition_number():
     )
 
 
-@each_solver(unless=["learned"])
+@each_solver(unless=["learned", "only_products"])
 def test_a_mixture_of_close_atoms_is_not_taken_for_a_new_one(name):
     dictionary = np.c_[LINE, np.arange(20) - 9.5]
     solution = solve(name, np.random.default_rng(0).normal(size=(5, 20)), dictionary, 3)

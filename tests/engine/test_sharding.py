@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from tests.cases import DICTIONARY, MASKS, SIGNALS, N, each_solver, get_solver
+from tests.cases import DICTIONARY, EXEMPTIONS, MASKS, SIGNALS, N, each_solver, get_solver
 
 ARRAYS = (DICTIONARY, SIGNALS[:4], MASKS[:4])
 PLAIN, WHOLE, FIRST, SECOND = None, (), ("x",), (None, "x")
@@ -77,7 +77,11 @@ def test_sharded_rows_need_no_communication(name, mapped):
         return coef, pull(coef)
 
     program = jax.jit(pulled_back).lower(*arrays).compile()
-    assert not COMMUNICATION.search(program.as_text())
+    text = program.as_text()
+    if mapped and name in EXEMPTIONS["only_products"]:
+        # The devices agree on one flag: whether the derivative's iteration goes on.
+        text = re.sub(r"= [sup]\w+\[\] all-reduce\(", "", text)
+    assert not re.search(rf"({COMMUNICATION.pattern})[\w-]*\(", text)
     assert_close(program(*arrays), jax.jit(pulled_back)(*ARRAYS))
 
 

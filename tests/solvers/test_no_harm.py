@@ -10,7 +10,7 @@ import itl_jax as itl
 from experiments.harness import everyday
 from experiments.harness.methods import accuracy
 from itl_jax.solvers.robust import trust
-from tests.cases import DICTIONARY, ROBUST_SOLVERS, SIGNALS, each_solver, solve
+from tests.cases import DICTIONARY, KERNEL_SOLVERS, ROBUST_SOLVERS, SIGNALS, each_solver, solve
 
 pytestmark = pytest.mark.xdist_group("no_harm")
 LARGEST = float(np.finfo(np.float32).max)
@@ -91,9 +91,10 @@ def filled(scale=1.0):
     return signals
 
 
+@each_solver(among=ROBUST_SOLVERS - KERNEL_SOLVERS)
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e5])
-def test_fill_values_do_not_move_the_fit(scale):
-    solution = solve("robust_omp", filled(scale))
+def test_fill_values_do_not_move_the_fit(name, scale):
+    solution = solve(name, filled(scale))
     assert_allclose(solution.coef / scale, [2 * np.eye(80)[3] - np.eye(80)[9]] * 5, atol=1e-3)
     assert np.max(solution.weights[:, ::10]) < 1e-20
     assert np.isfinite(solution.residual).all()
@@ -118,7 +119,7 @@ def test_fill_values_leave_the_derivative_of_the_other_entries():
     assert_allclose(slope(filled()), [expected] * 5, atol=0.02)
 
 
-@each_solver(among=ROBUST_SOLVERS - {"robust_omp"})
+@each_solver(among=KERNEL_SOLVERS)
 def test_fill_values_give_the_other_robust_solvers_a_status(name):
     signals = filled()
     signals[0] = SIGNALS[0]

@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from itl_jax._arithmetic import count_of, norm, pick, safe_norm
 from itl_jax.pursuit.control import any_row, repeat
+from itl_jax.pursuit.copies import distinct_factors
 from itl_jax.pursuit.dictionary import Atoms, fit_of
 from itl_jax.pursuit.method import Found, Method
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import unit_factors
 from itl_jax.pursuit.thresholding import LASSO_STEPS, SPANS, Columns, precision, threshold
 from itl_jax.pursuit.weighted_fit import ROUGH
 from itl_jax.solvers.robust.fitting import Fitted, scaled_to, weighted_by
@@ -85,7 +85,7 @@ def _last_fit(columns: Columns, found: Found, width: Array) -> Found:
 
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-    factors = unit_factors(atoms, row)
+    factors = distinct_factors(atoms, row)
     plan = Plan(STAGES, partial(_fit_under, factors, atoms, row), refits=0, has_span=False)
     (unit, found, _), width = run_stages(None, atoms, row, sparsity, plan)
     choices, held = held_width(row, width)
