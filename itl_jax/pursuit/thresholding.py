@@ -7,6 +7,7 @@ in gain more than chance would.
 
 import enum
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,13 +51,16 @@ class Columns(NamedTuple):
     def error_of(self, support: Array, values: Array) -> Float[Array, " m"]:
         return self.row.signal - self.forward(dense_code(self.atoms.n_atoms, support, values))
 
+    def slope(self, support: Array, error: Array) -> Float[Array, " slots"]:
+        return jnp.where(support >= 0, pick(self.adjoint(error), support), 0)
+
     def step(
         self, support: Array, error: Array, weights: Array | float = 1.0, **limits: Array | float
     ) -> tuple[Array, Array]:
         """`conjugate_gradients` on this `support`."""
         return conjugate_gradients(
             lambda x: self.forward(dense_code(self.atoms.n_atoms, support, x)),
-            lambda y: jnp.where(support >= 0, pick(self.adjoint(y), support), 0),
+            partial(self.slope, support),
             weights,
             error,
             **limits,  # type: ignore[arg-type]
@@ -129,7 +133,7 @@ def threshold(
                 error,
                 max_steps=jnp.where(due, jnp.where(rough, _ROUGH_STEPS, _MOST_STEPS), 0),
                 accuracy=jnp.where(rough, _ROUGH, 0).astype(size.dtype),
-                floor=jnp.maximum(precision(size) / 4 * norm(error), rounding(size) / 8 * size),
+                floor=jnp.maximum(flat_slope(support, error), rounding(size) / 8 * size),
             )
             return _Code(support, values + step, error)
 
@@ -156,20 +160,24 @@ def threshold(
     state = _State(jnp.int32(0), jnp.int32(_Phase.START), first, jnp.ones_like(size))
     end = repeat(lambda s: any_row(s.phase != _Phase.DONE), one_round, state, size).code
     support, values = (x[:sparsity] for x in _largest(end, limit, 0 * size, 0 * size))
-    slope = norm(jnp.where(support >= 0, pick(columns.adjoint(end.error), support), 0))
+    slope = norm(columns.slope(support, end.error))
     status = status_if(count_of(support) < sparsity, Status.NO_USEFUL_ATOM, Status.SPARSITY_REACHED)
     return Found(
         support,
         values * pick(factors, support),
         jnp.full(sparsity + 1, size),
-        slope <= 2 * precision(size) * norm(end.error) + exact_level(size, values),
+        slope <= 2 * flat_slope(support, end.error) + exact_level(size, values),
         status_if(norm(end.error) <= enough(end), Status.TOLERANCE_REACHED, status),
     )
 
 
-def precision(like: Array) -> float:
-    """Where an iteration counts as converged: 1e-4 in float32, and about 1e-10 in float64."""
-    return rounding(like) ** (2 / 3)
+def flat_slope(support: Array, error: Array) -> Float[Array, ""]:
+    """The gradient at which a fit has converged.
+
+    The cosine between the error and a typical atom is then 2.5e-5, or 4e-11 in float64.
+    """
+    size = norm(error)
+    return rounding(size) ** (2 / 3) / 4 * jnp.sqrt(count_of(support).astype(size.dtype)) * size
 
 
 def _proposal(

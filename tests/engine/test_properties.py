@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 from itl_jax import Status
-from tests.cases import ROBUST_SOLVERS, SOLVERS, assert_finite, each_solver, row, solve
+from tests.cases import EXEMPTIONS, ROBUST_SOLVERS, SOLVERS, assert_finite, each_solver, row, solve
 
 DTYPES = (np.float32, np.float64, np.int16, jnp.bfloat16)
 
@@ -50,7 +50,9 @@ def test_the_contract_holds_on_random_problems(name, seed):
             assert_allclose(one.residual, signal - atoms @ values, rtol=0, atol=rounding)
             if name not in ROBUST_SOLVERS:
                 best = signal - atoms @ np.linalg.lstsq(atoms, signal)[0]
-                assert_allclose(one.residual, best, rtol=0, atol=rounding)
+                # Conjugate gradients stop short of the rounding error.
+                slack = 10 if name in EXEMPTIONS["only_products"] else 1
+                assert_allclose(one.residual, best, rtol=0, atol=slack * rounding)
 
 
 LINE = np.float32([np.ones(20), 10_000 + np.arange(20)]).T

@@ -6,13 +6,13 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import count_of, norm, pick, safe_norm
+from itl_jax._arithmetic import count_of, norm, pick, rounding, safe_norm
 from itl_jax.pursuit.control import any_row, repeat
 from itl_jax.pursuit.copies import distinct_factors
 from itl_jax.pursuit.dictionary import Atoms, fit_of
 from itl_jax.pursuit.method import Found, Method
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.thresholding import LASSO_STEPS, SPANS, Columns, precision, threshold
+from itl_jax.pursuit.thresholding import LASSO_STEPS, SPANS, Columns, flat_slope, threshold
 from itl_jax.pursuit.weighted_fit import ROUGH
 from itl_jax.solvers.robust.fitting import Fitted, scaled_to, weighted_by
 from itl_jax.solvers.robust.search import LARGEST_PEAK, held_width, robust_loss
@@ -67,15 +67,17 @@ def _fit_under(
 
 
 def _last_fit(columns: Columns, found: Found, width: Array) -> Found:
-    """Reweighted least squares on its support, until the values rest."""
+    """Reweighted least squares on its support, until the gradient is all but 0."""
     row, support, factors = columns.row, found.support, pick(columns.factors, found.support)
 
     def reweight(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         number, values, error, moving = state
         weights = root_trust(None, row, error, width) ** 2
+        # The values of similar atoms would go on trading long after the fit has come to rest.
+        floor = flat_slope(support, weights * error) + rounding(width) * norm(values)
+        moving &= norm(columns.slope(support, weights * error)) > 2 * floor
         limits = {"max_steps": jnp.where(moving, _MOST_STEPS, 0), "accuracy": ROUGH}
-        step, error = columns.step(support, error, weights, **limits)
-        moving &= norm(step) > precision(width) * norm(values)
+        step, error = columns.step(support, error, weights, floor=floor, **limits)
         return number + 1, values + step, error, moving
 
     values = jnp.where(support >= 0, found.values / factors, 0)
