@@ -32,6 +32,9 @@ STAGES = (
     *LAST_FIT,
 )
 _MOST_REWEIGHTS, _MOST_STEPS = 200, 20
+# A short fit can miss this share of any entry. For a huge one, such as a scan's mean, that must
+# not pass for an outlier: no other entry could bring it back.
+_MISSED = 0.05
 
 
 def _fit_under(
@@ -51,12 +54,14 @@ def _fit_under(
     )
     values, count = unit * found.values, count_of(found.support)
     fit = fit_of(atoms, row, found.support, values)
+    error, tiny = row.signal - fit, jnp.finfo(unit.dtype).tiny
+    beyond = jnp.abs(error) / jnp.maximum(jnp.hypot(jnp.abs(error), _MISSED * jnp.abs(fit)), tiny)
     # Without the atoms, every entry is given the mean leverage.
     freedom = 1 - count.astype(unit.dtype) / (row.n_observed() + 1)
     candidate = start._replace(
         support=found.support,
         values=values,
-        error=row.signal - fit,
+        error=jnp.where(stage.share < 1, beyond**2, 1) * error,
         freedom=jnp.full_like(start.freedom, freedom),
         energy=nonzero(row),
         # The least value of a joint fit is next to 0, so the median stands in for the last gain.
