@@ -22,8 +22,7 @@ def test_echoes_are_recovered_with_glitches_as_without():
     assert snr(itl.htp, spiked) < 5
 
 
-def test_the_huge_mean_of_a_bright_scan_is_no_outlier():
-    job = jobs.scan(64, True, seed=1)
-    job.measured[0] += 64
-    solution = itl.robust_htp(job.ours, job.measured, job.sparsity)
-    assert abs(solution.residual[0]) < 0.01 * abs(job.measured[0])
+def test_the_huge_mean_of_a_scan_is_no_outlier():
+    """The short fits have fewer atoms than the coarsest wavelets, so they miss much of it."""
+    clean, spiked = (jobs.scan(256, x, seed=0)._replace(sparsity=600) for x in (False, True))
+    assert snr(itl.robust_htp, spiked) > snr(itl.htp, clean) - 4

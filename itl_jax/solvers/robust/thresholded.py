@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import count_of, norm, pick, rounding, safe_norm
+from itl_jax._arithmetic import clip_size, count_of, norm, pick, rounding, safe_norm, squares
 from itl_jax.pursuit.control import any_row, repeat
 from itl_jax.pursuit.copies import distinct_factors
 from itl_jax.pursuit.dictionary import Atoms, fit_of
@@ -32,9 +32,6 @@ STAGES = (
     *LAST_FIT,
 )
 _MOST_REWEIGHTS, _MOST_STEPS = 200, 20
-# A short fit can miss this share of any entry. For a huge one, such as a scan's mean, that must
-# not pass for an outlier: no other entry could bring it back.
-_MISSED = 0.05
 
 
 def _fit_under(
@@ -54,14 +51,17 @@ def _fit_under(
     )
     values, count = unit * found.values, count_of(found.support)
     fit = fit_of(atoms, row, found.support, values)
-    error, tiny = row.signal - fit, jnp.finfo(unit.dtype).tiny
-    beyond = jnp.abs(error) / jnp.maximum(jnp.hypot(jnp.abs(error), _MISSED * jnp.abs(fit)), tiny)
+    error = row.signal - fit
+    # An entry that holds much of the energy, such as a scan's mean, gets as much of what a short
+    # fit misses. That must not pass for an outlier: no other entry could bring it back.
+    missed, size = safe_norm(weighted.weighted(error)), safe_norm(fit)
+    excused = jnp.where((stage.share < 1) & (size > 0), missed * squares(fit / size), 0)
     # Without the atoms, every entry is given the mean leverage.
     freedom = 1 - count.astype(unit.dtype) / (row.n_observed() + 1)
     candidate = start._replace(
         support=found.support,
         values=values,
-        error=jnp.where(stage.share < 1, beyond**2, 1) * error,
+        error=error - clip_size(error, excused),
         freedom=jnp.full_like(start.freedom, freedom),
         energy=nonzero(row),
         # The least value of a joint fit is next to 0, so the median stands in for the last gain.
