@@ -43,7 +43,7 @@ def on_shards(
     # A program that was traced beforehand, as an operator's is, lacks the types that JAX checks.
     nodes = jax.tree.leaves(shared, lambda node: isinstance(node, jax.tree_util.Partial))
     checked = not any(isinstance(node, jax.tree_util.Partial) for node in nodes)
-    specs = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
     return jax.shard_map(function, mesh=mesh, check_vma=checked, **specs)(shared, rows)
 
 

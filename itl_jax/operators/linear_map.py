@@ -20,24 +20,21 @@ from itl_jax._arithmetic import constant_scale, indices, matmul, pick, safe_norm
 Map = TypeVar("Map", bound=type)
 # Up to this many atoms, each is measured. More are estimated from this many random signals.
 FEW_ATOMS, _PROBES = 1024, 32
+# Marks a field that is part of the program.
+STATIC = {"static": True}
 
 
 def pytree(cls: Map) -> Map:
-    """Registers a dataclass. Its `static` fields are not leaves."""
+    """Registers a dataclass. Its `STATIC` fields are not leaves."""
     return jax.tree_util.register_dataclass(cls)
-
-
-def static() -> Any:
-    """A field that is part of the program."""
-    return dataclasses.field(metadata={"static": True})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearMap:
     """A subclass gives `apply`, and whatever else it can do better than these defaults."""
 
-    shape: tuple[int, int] = static()
-    dtype: np.dtype = static()
+    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
+    dtype: np.dtype = dataclasses.field(metadata=STATIC)
 
     def apply(self, code: Inexact[Array, " atoms"]) -> Inexact[Array, " m"]:
         """Ax."""
@@ -120,7 +117,7 @@ class Function(LinearMap):
     """A caller's `matvec` for codes of the dtype `takes`, and any lengths that they `know`."""
 
     matvec: jax.tree_util.Partial
-    takes: np.dtype = static()
+    takes: np.dtype = dataclasses.field(metadata=STATIC)
     known: Float[Array, " atoms"] | None
 
     def apply(self, code: Array) -> Array:

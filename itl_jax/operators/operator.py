@@ -156,7 +156,7 @@ def as_operator(name: str, value: Any) -> Operator:
     matrix = as_numbers(name, value)
     if matrix.ndim != 2 or not matrix.size:
         raise ValueError(f"`{name}` must be an operator or a matrix, not of shape {matrix.shape}.")
-    return from_map(Matrix(matrix.shape, matrix.dtype, matrix))
+    return from_map(Matrix((len(matrix), matrix.shape[1]), matrix.dtype, matrix))
 
 
 def as_dictionary(value: Any) -> Any:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32
 
 from itl_jax._arithmetic import constant_scale, matmul, pick, rounding
-from itl_jax.operators.linear_map import LinearMap, by_parts, pytree, static
+from itl_jax.operators.linear_map import STATIC, LinearMap, by_parts, pytree
 
 # A block of a convolution is about this many kernels long.
 _BLOCK = 10
@@ -25,7 +25,7 @@ _BAND = 32
 class Convolution(LinearMap):
     """An atom for each kernel at each place."""
 
-    sides: tuple[int, ...] = static()
+    sides: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     kernels: Inexact[Array, "k *size"]
 
     def apply(self, code: Array) -> Array:
@@ -69,7 +69,7 @@ class Convolution(LinearMap):
 
     def _same(self, full: Array) -> Array:
         starts = np.subtract(self.kernels.shape[1:], 1) // 2
-        return lax.slice(full, starts, starts + self.sides).ravel()
+        return lax.slice(full, list(starts), list(starts + self.sides)).ravel()
 
 
 def _pad_last(array: Array, before: int, after: int) -> Array:
@@ -81,8 +81,8 @@ def _pad_last(array: Array, before: int, after: int) -> Array:
 class Cosines(LinearMap):
     """The atoms cos(πk(t + ½)/K) at norm 1, with the `counts` K along the axes."""
 
-    sides: tuple[int, ...] = static()
-    counts: tuple[int, ...] = static()
+    sides: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    counts: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     def apply(self, code: Array) -> Array:
         def real(code: Array) -> Array:
@@ -134,8 +134,8 @@ def _along_last(values: np.ndarray, like: Array) -> np.ndarray:
 class Wavelets(LinearMap):
     """Mallat's periodic pyramid. The coarsest coefficients lie in the grid's first corner."""
 
-    sides: tuple[int, ...] = static()
-    levels: int = static()
+    sides: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    levels: int = dataclasses.field(metadata=STATIC)
     taps: Float[Array, " taps"]
 
     def apply(self, code: Array) -> Array:
@@ -186,7 +186,7 @@ class Wavelets(LinearMap):
 class Fourier(LinearMap):
     """The unitary transform, at the `kept` places of the flattened spectrum."""
 
-    sides: tuple[int, ...] = static()
+    sides: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     kept: Int32[Array, " m"] | None
 
     def apply(self, code: Array) -> Array:

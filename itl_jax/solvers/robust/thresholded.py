@@ -81,8 +81,10 @@ def _last_fit(columns: Columns, found: Found, width: Array) -> Found:
         # The values of similar atoms would go on trading long after the fit has come to rest.
         floor = flat_slope(support, weights * error) + rounding(width) * norm(values)
         moving &= norm(columns.slope(support, weights * error)) > 2 * floor
-        limits = {"max_steps": jnp.where(moving, _MOST_STEPS, 0), "accuracy": ROUGH}
-        step, error = columns.step(support, error, weights, floor=floor, **limits)
+        steps = jnp.where(moving, _MOST_STEPS, 0)
+        step, error = columns.step(
+            support, error, weights, max_steps=steps, accuracy=ROUGH, floor=floor
+        )
         return number + 1, values + step, error, moving
 
     values = jnp.where(support >= 0, found.values / factors, 0)
