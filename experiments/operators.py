@@ -9,6 +9,7 @@ import pylops
 import skimage
 
 import itl_jax as itl
+from experiments.harness import everyday
 from experiments.harness.reports import markdown, panels
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import seconds
@@ -30,9 +31,7 @@ class Job(NamedTuple):
     truth: np.ndarray
 
     def snr(self, code: Any) -> float:
-        return 20 * np.log10(
-            np.linalg.norm(self.truth) / np.linalg.norm(self.shown(code) - self.truth)
-        )
+        return everyday.snr(self.shown(code), self.truth)
 
 
 def scan(side: int, spiked: bool, seed: int) -> Job:

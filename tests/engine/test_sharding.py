@@ -80,8 +80,10 @@ def test_sharded_rows_need_no_communication(name, mapped):
     text = program.as_text()
     if mapped and name in EXEMPTIONS["only_products"]:
         # The devices agree on one flag: whether the derivative's iteration goes on.
-        text = re.sub(r"= [sup]\w+\[\] all-reduce\(", "", text)
-    assert not re.search(rf"({COMMUNICATION.pattern})[\w-]*\(", text)
+        rest = re.sub(r"= [sup]\w+\[\] all-reduce\(", "", text)
+        assert not re.search(rf"({COMMUNICATION.pattern})[\w-]*\(", rest)
+    else:
+        assert not COMMUNICATION.search(text)
     assert_close(program(*arrays), jax.jit(pulled_back)(*ARRAYS))
 
 
