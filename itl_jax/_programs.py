@@ -66,7 +66,12 @@ def is_eager_on_one_device(arrays: Any) -> bool:
     if not all(isinstance(one, jax.sharding.SingleDeviceSharding) for one in placed):
         return False
     # Under `jit`, arrays that a function closes over are no tracers, but any new one is.
-    return not is_traced(jax.device_put(np.int32(0)))
+    return not is_traced(_new_array())
+
+
+@jax.jit
+def _new_array() -> jax.Array:
+    return jax.numpy.int32(0)
 
 
 def put_beside(arrays: Any, others: Any) -> Any:

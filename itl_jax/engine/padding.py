@@ -1,7 +1,7 @@
 """Small calls outside `jit`, where compiling takes longer than solving. They share few programs.
 
-The rows go through in blocks of a fixed size, and the sparsity is traced. NumPy pads and trims,
-since each JAX operation would compile for each shape too.
+The rows go through in blocks of a fixed size, and the sparsity is traced. NumPy pads and trims
+a batch, since each JAX operation would compile for each shape too.
 """
 
 import dataclasses
@@ -45,11 +45,23 @@ def solve_padded(
         padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
     if given.signal.ndim == 1:
         whole = solve(method, padded_slots, shared, row)
-    else:
-        whole = _block_by_block(partial(solve.map, (method, padded_slots, shared)), shared, row)
-    ends = {"support": slots, "values": slots, "residual_norms": slots + 1}
-    cut = {name: jax.device_get(getattr(whole, name))[..., :end] for name, end in ends.items()}
-    return put_beside(dataclasses.replace(whole, **cut), (given, shared))
+        # A trip to the host would take longer than the pursuit.
+        return whole if padded_slots == slots else _trimmed(whole, slots, _first_slots_on_device)
+    whole = _block_by_block(partial(solve.map, (method, padded_slots, shared)), shared, row)
+    return put_beside(_trimmed(whole, slots, _first_slots), (given, shared))
+
+
+def _trimmed(whole: Solution, slots: int, first_slots: Callable[..., dict[str, Any]]) -> Solution:
+    cut = first_slots(slots, whole.support, whole.values, whole.residual_norms)
+    return dataclasses.replace(whole, **cut)
+
+
+def _first_slots(slots: int, support: Any, values: Any, norms: Any) -> dict[str, Any]:
+    cut = {"support": support[..., :slots], "values": values[..., :slots]}
+    return cut | {"residual_norms": norms[..., : slots + 1]}
+
+
+_first_slots_on_device = jax.jit(_first_slots, static_argnums=0)
 
 
 def _block_by_block(
