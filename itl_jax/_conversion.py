@@ -227,6 +227,7 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
 def _cast(array: Any, dtype: Any) -> Array:
     # Even a cast that changes nothing takes about as long as solving a small problem.
     ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
-    if isinstance(array, np.ndarray) and not array.ndim:
-        array = explicitly_placed(array.astype(dtype))
+    if isinstance(array, np.ndarray):
+        # `jnp.asarray` would compile a program for each shape, and keep it for good.
+        return jax.device_put(np.asarray(array).astype(dtype, order="C"))
     return array if ready else jnp.asarray(array, dtype)
