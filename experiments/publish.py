@@ -19,6 +19,7 @@ SOURCES = (
     "learn_parameters",
     "learn_dictionary",
     "learned_atoms",
+    "parts",
     "robustness",
     "kinds",
     "ablation",

@@ -62,9 +62,9 @@ def measure(bands: str, count: int, seed: int, source: str) -> list[dict[str, An
         "`omp`": itl.omp(spectra, pixels, SPARSITY).coef,
     }
     for solver in (itl.omp, itl.ols, itl.inok_omp, itl.robust_omp):
-        found[f"`{solver.__name__}`, positive"] = solver(
-            spectra, pixels, SPARSITY, positive=True
-        ).coef
+        for name, shared in (("positive", False), ("`sum_to_one`", True)):
+            solution = solver(spectra, pixels, SPARSITY, positive=True, sum_to_one=shared)
+            found[f"`{solver.__name__}`, {name}"] = solution.coef
     told = itl.ols(spectra, pixels, SPARSITY, mask=good, positive=True)
     found["`ols`, positive, told the bad bands"] = told.coef
     return [

@@ -94,7 +94,10 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
 def check_shapes(dictionary: Any, signal: Array | np.ndarray) -> None:
     """Raises `ValueError` unless `dictionary` is `(m, N)` and `signal` is `(..., m)`."""
     if (n_axes := len(dictionary.shape)) != 2 or 0 in dictionary.shape:
-        hint = " For images, pass `images.reshape(len(images), -1).T`." * (n_axes > 2)
+        hint = (
+            " For a stack of dictionaries, use `jax.vmap`. For images, pass "
+            "`images.reshape(len(images), -1).T`."
+        ) * (n_axes > 2)
         raise ValueError(
             "`dictionary` must be a non-empty (m, N) matrix with atoms in columns, "
             f"but its shape is {dictionary.shape}.{hint}"

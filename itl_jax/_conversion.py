@@ -81,6 +81,21 @@ def float_dtype(name: str, array: Any, *, complex_too: bool = False) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
+def saturated(signal: Any) -> Any:
+    """`signal`, with the largest float in place of a finite value that narrowing would overflow.
+
+    A fill value of 1e300 thus stays an outlier. A solver that trusts one reports invalid input.
+    """
+    if not isinstance(signal, np.ndarray) or signal.dtype.kind not in "fc":
+        return signal
+    narrow = jax.dtypes.canonicalize_dtype(np.float64)
+    if signal.real.dtype.itemsize <= narrow.itemsize:
+        return signal
+    top, sizes = np.finfo(narrow).max, np.abs(signal)
+    beyond = (sizes > top) & np.isfinite(signal)
+    return np.where(beyond, np.copysign(top, signal.real), signal) if beyond.any() else signal
+
+
 def common_floats(**arrays: Any) -> tuple[Float[Array, "..."], ...]:
     """Applies `as_real` to each argument and returns them, in order, in the widest dtype."""
     return in_one_dtype(*(as_real(name, value) for name, value in arrays.items()))
@@ -100,7 +115,8 @@ def as_mask(mask: Any) -> Any:
     if mask.dtype != bool:
         raise TypeError(
             f"`mask` must be boolean, true where observed, but its dtype is {mask.dtype}. "
-            "Pass `mask != 0`."
+            "Pass `mask != 0`, or pass fractions as `weights=` to `omp`, `ols`, `inok_omp` or "
+            "`robust_omp`."
         )
     return mask.filled(False) if np.ma.is_masked(mask) else mask
 
@@ -229,5 +245,6 @@ def _cast(array: Any, dtype: Any) -> Array:
     ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
     if isinstance(array, np.ndarray):
         # `jnp.asarray` would compile a program for each shape, and keep it for good.
-        return jax.device_put(np.asarray(array).astype(dtype, order="C"))
+        with np.errstate(over="ignore"):
+            return jax.device_put(np.asarray(array).astype(dtype, order="C"))
     return array if ready else jnp.asarray(array, dtype)

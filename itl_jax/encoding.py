@@ -16,6 +16,7 @@ from itl_jax._conversion import as_real
 from itl_jax._programs import BoundedJit
 from itl_jax._progress import progress_bar
 from itl_jax._sharding import on_shards
+from itl_jax.engine.given_solver import given_solver, keywords_of, without
 from itl_jax.engine.inputs import MAY_BE_ZERO, REAL_KEYWORDS, check_limits
 from itl_jax.engine.row_source import RowSource
 from itl_jax.operators.operator import DictionaryLike, as_dictionary
@@ -25,6 +26,7 @@ from itl_jax.solvers.custom import custom_omp
 
 _LARGE_FIELDS = ("residual", "weights", "mask")
 _ROWS = PartitionSpec("rows")
+_LEAST_STEP = 64
 
 
 def encode(
@@ -53,7 +55,8 @@ def encode(
             With further axes, chunks are cut along the first. A group for `joint=True` is never
             cut, as long as that keyword is given here or in a `functools.partial`.
         sparsity: the most atoms to select. With `max_sparsity`, it may be one for each signal.
-        mask: `(m,)`, or `(n, m)` and sliceable, true at the observed entries.
+        mask: `(m,)`, or `(n, m)` and sliceable, true at the observed entries. It adds to any
+            that a `functools.partial` holds.
         weights: the entries' inverse variances, given as `mask` is, for a solver that takes them.
         max_sparsity: the length of `support`, by default `sparsity`.
         chunk_size: signals in a chunk, rounded up to a multiple of the devices. By default a chunk
@@ -76,9 +79,17 @@ def encode(
         given = {"weights": weights, "max_sparsity": max_sparsity}
         options |= {name: value for name, value in given.items() if value is not None}
         weights = max_sparsity = None
+    else:
+        solver, own_weights = without(solver, "weights")
+        if own_weights is not None and weights is not None:
+            raise ValueError("`weights` are given here and in `solver` too. Pass their product.")
+        weights = own_weights if weights is None else weights
+    if mask is None:
+        solver, mask = without(solver, "mask")
+    solver = given_solver(solver)
     dictionary, source = as_dictionary(dictionary), RowSource(signals, mask, weights)
     check_shapes(dictionary, np.broadcast_to(0, source.shape))
-    batch, joint = source.shape[:-1], is_joint(solver, options)
+    batch, joint = source.shape[:-1], bool(keywords_of(solver, options).get("joint"))
     slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, joint)
     dropped = _dropped_fields(keep, source.has_mask or weights is not None)
     mesh, n = _local_mesh(devices), source.shape[0]
@@ -171,19 +182,21 @@ def _chunk_size(asked: int | None, mesh: Mesh, n: int, row_numbers: int, dtype: 
             budget = device().chunk_bytes * mesh.size
         # Chunks of equal size leave next to no padding.
         n_chunks = max(-(-n * row_numbers * dtype.itemsize // budget), 1)
-        size = -(-n // n_chunks)
+        size = _round_size(-(-n // n_chunks))
     else:
-        size = min(check_count("chunk_size", asked, maximum=np.inf), n)
+        size = min(check_count("chunk_size", asked, maximum=np.inf), _round_size(n))
     return -(-max(size, 1) // mesh.size) * mesh.size
+
+
+def _round_size(n: int) -> int:
+    """`n` rounded up, so that data sets of nearly one size share a program."""
+    whole = 1 << max(n - 1, 0).bit_length()
+    step = min(whole, max(whole // 16, _LEAST_STEP))
+    return -(-n // step) * step
 
 
 def _is_custom(solver: Any) -> bool:
     return getattr(solver, "func", solver) is custom_omp
-
-
-def is_joint(solver: Any, options: dict[str, Any]) -> bool:
-    """Whether `joint` is set, in `options` or in a `functools.partial`."""
-    return bool((getattr(solver, "keywords", {}) | options).get("joint"))
 
 
 def split_options(

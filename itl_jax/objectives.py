@@ -13,6 +13,7 @@ from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._conversion import as_numbers, explicitly_placed, in_one_dtype
 from itl_jax._sharding import on_whole_arrays, shard_by_shard, with_automatic_axes
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
+from itl_jax.engine.given_solver import given_solver, without
 from itl_jax.engine.inputs import check_problem
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
@@ -38,7 +39,7 @@ def recovery_loss(
         >>> print(f"{loss:.2f}")
         5.00
     """
-    coef = solver(dictionary, signals, sparsity, mask=mask, **params).coef
+    coef = given_solver(solver)(dictionary, signals, sparsity, mask=mask, **params).coef
     true_coef = as_numbers("true_coef", true_coef)
     if true_coef.shape != coef.shape:
         raise ValueError(
@@ -65,7 +66,7 @@ def classification_loss(
     r are the class residuals under `rule`, and the rival is the best wrong class. The `"nok"` rule
     uses `params["p"]` if there is one.
     """
-    solution = solver(dictionary, signals, sparsity, mask=mask, **params)
+    solution = given_solver(solver)(dictionary, signals, sparsity, mask=mask, **params)
     truth = check_labels("true_labels", true_labels, solution.status.shape)
     owners, residuals = selected_class_residuals(
         dictionary, labels, signals, solution, rule, params.get("p", 1.7)
@@ -91,7 +92,13 @@ def holdout_loss(
     """
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
+    solver, own = without(solver, "mask")
     dictionary, signals, observed = check_problem(dictionary, signals, mask)[:3]
+    if own is not None:
+        own = check_problem(dictionary, signals, own).mask
+        observed = (
+            own if observed is None else jnp.all(jnp.stack(jnp.broadcast_arrays(own, observed)), 0)
+        )
     axes = signals.ndim - 1
     hidden, shown, dictionary = _hide(
         key, explicitly_placed(np.asarray(fraction, float)), dictionary, signals, observed

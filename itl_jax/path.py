@@ -6,7 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from itl_jax._arithmetic import matmul, mixed_products, nan_unless, safe_sqrt
+from itl_jax._arithmetic import (
+    constant_scale,
+    matmul,
+    mixed_products,
+    nan_unless,
+    safe_norm,
+    safe_sqrt,
+)
 from itl_jax._programs import BoundedJit
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_solved
@@ -53,10 +60,12 @@ def _paths(dictionary: Array, rows: tuple[Array, ...]) -> Array:
         roots = safe_sqrt(weights.astype(atoms.lengths.dtype))
         given = Row(jnp.where(roots > 0, signal, 0), roots > 0, {})
         row, peak, valid = unit_row(with_weights(given, roots), finite)
-        span = span_of(gather(atoms, row, support), row.signal)
+        chosen = gather(atoms, row, support)
+        sizes = constant_scale(safe_norm(chosen))  # Little may be left of an atom under a mask.
+        span = span_of(chosen / sizes[:, None], row.signal)
         steps = jnp.tri(len(support) + 1, len(support), -1, bool)
         path = matmul(jnp.where(steps, span.coordinates, 0), span.inverse_factor)
-        factors = peak / atoms.lengths[support]
+        factors = peak / (atoms.lengths[support] * sizes)
         return nan_unless(valid & (status != Status.INVALID_INPUT), path * factors[None])
 
     with mixed_products(dictionary):

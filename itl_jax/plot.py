@@ -27,7 +27,7 @@ def atoms(
             By default a square if m is one, and else curves.
         ax: the axes to draw on.
     """
-    rows = on_host("dictionary", dictionary).real.T.astype(float)
+    rows = np.nan_to_num(_floats("dictionary", dictionary).real.T)
     if shape is not None:
         shape = _drawable(shape)
     elif rows.ndim == 2:
@@ -66,8 +66,8 @@ def code(
 
     Of complex codes it draws the magnitudes.
     """
-    found = on_host("coef", coef)
-    truth = np.zeros_like(found) if true_coef is None else on_host("true_coef", true_coef)
+    found = _floats("coef", coef)
+    truth = np.zeros_like(found) if true_coef is None else _floats("true_coef", true_coef)
     if found.ndim != 1 or truth.shape != found.shape:
         raise ValueError(
             f"`coef` must be one code, and any `true_coef` as long, but the shapes are "
@@ -97,6 +97,8 @@ def restoration(
 ) -> list[Any]:
     """Draws a corrupted image or series, its restoration on the same scale, and the weights.
 
+    Of complex data it draws the magnitudes. What is masked or not finite stays blank.
+
     Args:
         corrupted: a grey or colour image, or a flat signal if `shape` is given.
         restored: the same, such as `signal - solution.residual`.
@@ -108,7 +110,7 @@ def restoration(
         The three axes.
     """
     titles = ("corrupted", "restored", "weights")
-    images = list(map(on_host, titles, (corrupted, restored, weights)))
+    images = list(map(_samples, titles, (corrupted, restored, weights)))
     sides = images[0].shape if shape is None else _drawable(shape)
     if shape is not None and all(image.size == math.prod(sides) for image in images):
         images = [image.reshape(sides) for image in images]
@@ -124,7 +126,8 @@ def restoration(
         ax.axis("off")
         ax = [ax.inset_axes([third / 3, 0, 0.32, 0.9]) for third in range(3)]
     # A few huge outliers must not turn everything else into one grey.
-    low, high = np.nanpercentile(images[1], [0, 100])
+    known = images[1][~np.isnan(images[1])]
+    low, high = (known.min(), known.max()) if known.size else (0, 1)
     near = images[0][np.abs(images[0] - (low + high) / 2) <= 2 * (high - low)]
     greys = (near.min(initial=low), near.max(initial=high))
     for panel, image, title, limits in zip(ax, images, titles, (greys, greys, (0, 1)), strict=True):
@@ -139,9 +142,22 @@ def history(history: History | LearningHistory, *, ax: Any = None) -> Any:
     ax = _axes(ax, (5, 3))
     ax.plot(loss, ".", color="C0", label="tried")
     ax.plot(np.fmin.accumulate(loss), color="C3", drawstyle="steps-post", label="best so far")
-    ax.set(xlabel="step", ylabel="loss", yscale="log" if np.nanmin(loss) > 0 else "linear")
+    positive = np.fmin.reduce(loss, initial=np.nan) > 0
+    ax.set(xlabel="step", ylabel="loss", yscale="log" if positive else "linear")
     ax.legend(fontsize="small")
     return ax
+
+
+def _floats(name: str, value: Any) -> np.ndarray:
+    """Doubles, which no difference overflows, with NaN for what is masked or not finite."""
+    array = on_host(name, value)
+    array = np.ma.filled(array.astype(complex if array.dtype.kind == "c" else float), np.nan)
+    return np.where(np.isfinite(array), array, np.nan)
+
+
+def _samples(name: str, value: Any) -> np.ndarray:
+    array = _floats(name, value)
+    return np.abs(array) if np.iscomplexobj(array) else array
 
 
 def _axes(ax: Any, size: tuple[float, float]) -> Any:
@@ -165,4 +181,5 @@ def _draw(ax: Any, samples: np.ndarray, low: float, high: float) -> None:
     elif samples.ndim == 2:
         ax.imshow(samples, cmap="gray", vmin=low, vmax=high, interpolation="nearest")
     else:
-        ax.imshow(np.clip((samples - low) / span, 0, 1), interpolation="nearest")
+        colours = np.nan_to_num(np.clip((samples - low) / span, 0, 1), nan=1)
+        ax.imshow(colours, interpolation="nearest")

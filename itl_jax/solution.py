@@ -53,7 +53,8 @@ class Solution:
         mask: the mask as given, less any entries of weight 0, in the signal's shape. Or `None`.
         sigma: the final kernel width, or equation 26 for a solver without a kernel.
         residual_norms: the unweighted norm for the latest iterate with at most 0, 1, ... atoms.
-            It has no derivative. Like `sigma`, it is of errors times the roots of given `weights`.
+            Like `sigma`, it is of errors times the roots of given `weights`. Only the first and the
+            final norm have derivatives. Those of the norms between come out as infinite or NaN.
         converged: false if the last fit or the search ran into its cap on iterations.
         status: a `Status`. With `INVALID_INPUT`, every real-valued field is NaN.
         n_atoms: the size of the dictionary. It is static.

@@ -26,6 +26,8 @@ QUICK_SOLVERS = {
     "test_accelerator_path": ("omp", "inok_omp", "robust_omp"),
     "test_derivatives": ("omp", "inok_omp"),
     "test_transforms": ("omp", "inok_omp"),
+    "test_hidden_values": ("omp", "robust_omp"),
+    "test_shares": ("omp", "ols"),
     "test_kinds": ("omp", "ols", "robust_omp"),
     "test_fast_paths": ("omp", "ols"),
     "test_solving": ("omp", "htp"),

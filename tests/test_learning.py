@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 from experiments.harness.learners import recovered
+from experiments.parts import mixtures
 
 pytestmark = pytest.mark.xdist_group("learning")
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
@@ -122,3 +123,36 @@ def test_complex_atoms():
 def test_mistakes_are_named(signals, options, message):
     with pytest.raises(ValueError, match=message):
         learn(signals, **options)
+
+
+def test_positive_atoms_are_the_parts_of_mixtures():
+    parts, signals = mixtures(3000, 0.0, seed=0)
+    options = {"solver": itl.omp, "positive": True, "positive_atoms": True}
+    atoms = np.asarray(itl.learn_dictionary(KEY, signals, 12, 3, **options)[0])
+    assert atoms.min() == 0
+    assert recovered(parts, atoms) >= 0.9
+
+
+@pytest.mark.parametrize("steps", [0, 30])
+def test_they_stay_positive_even_if_the_signals_are_not(steps):
+    atoms = learn(positive_atoms=True, steps=steps)[0]
+    assert atoms.min() == 0
+    assert_allclose(np.linalg.norm(atoms, axis=0), 1, rtol=1e-5)
+
+
+def test_positive_atoms_refuse_what_cannot_be_positive():
+    with pytest.raises(ValueError, match="`start`.*Clip"):
+        learn(positive_atoms=True, start=TRUE)
+    with pytest.raises(ValueError, match="`positive_atoms`.*complex"):
+        learn(1j * CLEAN, positive_atoms=True)
+    with pytest.raises(ValueError, match="`sum_to_one`"):
+        learn(positive=True, sum_to_one=True)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_positive_codes_end_at_the_edges_of_the_datas_cone(seed):
+    stains, rng = np.array([[0.65, 0.70, 0.29], [0.07, 0.99, 0.11]]), np.random.default_rng(seed)
+    pixels = np.float32(rng.exponential(1, (2000, 2)) @ stains + 0.01 * rng.normal(size=(2000, 3)))
+    key = jax.random.key(seed)
+    atoms, _ = itl.learn_dictionary(key, pixels, 2, 2, solver=itl.omp, positive=True)
+    assert recovered(stains.T, atoms) == 1

@@ -70,3 +70,30 @@ def test_atoms_are_tiles_or_curves(ax):
     assert_allclose(plot.atoms(dictionary, shape=(2, 2, 1), ax=ax).images[1].get_array(), tiles)
     with pytest.raises(ValueError, match="`shape`"):
         plot.atoms(dictionary, shape=(3, 3))
+
+
+AWKWARD = {
+    "masked": (np.ma.masked_less(IMAGES, 0.2), np.where(IMAGES < 0.2, np.nan, IMAGES)),
+    "complex": (IMAGES * 1j, IMAGES),
+    "nothing known": (IMAGES * np.inf, IMAGES * np.nan),
+    "wide integers": (np.int16(IMAGES > 0.5) * 32767 - np.int16(IMAGES < 0.5) * 32767,) * 2,
+    "true and false": (IMAGES > 0.5,) * 2,
+}
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_restoration_draws_any_samples(kind, ax):
+    given, shown = AWKWARD[kind]
+    panels = plot.restoration(*given, ax=ax)
+    assert_allclose([panel.images[0].get_array().filled(np.nan) for panel in panels], shown)
+    panels = plot.restoration(*given[:, 0], shape=(5,), ax=ax)
+    assert_allclose([panel.lines[0].get_ydata() for panel in panels], shown[:, 0])
+    ax.figure.draw_without_rendering()
+
+
+def test_a_band_of_nan_and_a_result_beyond_the_inputs_dtype_are_drawn(ax):
+    colour = np.stack([IMAGES[0], IMAGES[1], np.full((4, 5), np.nan)], axis=-1)
+    shown = plot.restoration(colour, colour, np.ones(colour.shape), ax=ax)[1].images[0].get_array()
+    assert_array_equal(shown[..., 2], 1)
+    clipped, peak = np.int16([0, 32767, 0]), np.array([0, 5e4, 0])
+    assert plot.restoration(clipped, peak, [1, 0, 1], shape=3, ax=ax)[0].get_ylim()[1] > 5e4

@@ -152,3 +152,22 @@ def test_the_decision_function_is_the_share_that_a_class_explains():
     scores = model.fit(np.eye(3), list("abc")).decision_function([[3, 4, 0]])
     assert_allclose(scores, [[1 - 4 / 5, 1 - 3 / 5, 0]])
     assert_allclose(model.fit(np.eye(3), list("abb")).decision_function([[3, 4, 0]]), [1 / 5])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_uneven_fractional_weights_are_no_evidence_for_more_features(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 30))
+    y, weights = X[:, :3] @ [3, -2, 1.5] + rng.normal(0, 0.5, 100), rng.lognormal(size=100)
+    model = RobustOMP(n_nonzero_coefs="auto").fit(X, y, sample_weight=weights)
+    assert 3 <= model.n_iter_ <= 4
+    assert model.weights_.min() > 0.5
+
+
+def test_auto_keeps_features_that_pay_only_together_in_few_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 1)) + 0.1 * rng.normal(size=(20, 5))
+    clean = X @ [3, -3, 3, -3, 0]
+    model = RobustOMP(n_nonzero_coefs="auto").fit(X, clean + 0.05 * rng.normal(size=20))
+    assert np.std(model.predict(X) - clean) < 0.05
+    assert model.fit(X, X[:, 0] + 0.01 * rng.normal(size=20)).n_iter_ == 1

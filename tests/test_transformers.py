@@ -59,3 +59,30 @@ def test_the_learner_takes_gaps_and_pickles():
     assert recovered(TRUE, model.components_.T) > 0.95
     assert np.median(np.abs(model.inverse_transform(model.transform(gaps)) - CLEAN)) < 0.05
     assert len(model.get_feature_names_out()) == 24
+
+
+def streaming():
+    return RobustDictionaryLearning(24, n_nonzero_coefs=2, solver=itl.omp, random_state=0)
+
+
+def misfit(model):
+    return np.std(model.inverse_transform(model.transform(CLEAN)) - CLEAN)
+
+
+def test_ten_passes_over_twelve_batches_come_near_one_fit():
+    model = streaming()
+    for batch in 10 * np.array_split(CLEAN, np.cumsum(np.arange(44, 55))):
+        model = pickle.loads(pickle.dumps(model.partial_fit(batch)))
+    assert (model.n_iter_, model.error_.shape) == (120, (120,))
+    assert recovered(TRUE, model.components_.T) == 1
+    assert misfit(model) < 1.1 * misfit(streaming().fit(CLEAN))
+
+
+def test_a_small_batch_after_fit_goes_on_from_there_and_fit_starts_anew():
+    model = streaming().fit(CLEAN)
+    atoms = model.components_
+    model.partial_fit(np.where(LUCK[:5] < 0.2, np.nan, np.float64(CLEAN[:5])))
+    assert 0 < np.abs(model.components_ - atoms).max() < 0.02
+    assert_allclose(model.fit(CLEAN).components_, atoms)
+    with pytest.raises(ValueError, match="nothing but NaN"):
+        model.partial_fit(np.nan * CLEAN)

@@ -15,7 +15,17 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
-from itl_jax._arithmetic import constant_scale, matmul, mixed_products, pick, project, rounding
+from itl_jax._arithmetic import (
+    constant_scale,
+    count_of,
+    indices,
+    matmul,
+    mixed_products,
+    pick,
+    project,
+    rounding,
+    safe_norm,
+)
 from itl_jax._sharding import with_automatic_axes
 from itl_jax.engine.units import LastFit, in_caller_units, unit_row
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
@@ -23,6 +33,7 @@ from itl_jax.pursuit.dictionary import Atoms, fit_of, gather, scale_entries, swe
 from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.method import Loss, Method
 from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.simplex import movable, span_of_shares
 from itl_jax.pursuit.small_solves import invert
 
 # The arrays of a signal's size that are alive at once in the derivative of one row, roughly.
@@ -33,7 +44,7 @@ _MOST_STEPS = 1000
 def field_changes(
     method: Method, fits: LastFit, primals: tuple[Array, Row], tangents: tuple[Any, Row]
 ) -> dict[str, Array]:
-    """How the values, residual, weights and width change with the dictionary and the rows.
+    """How the real-valued fields change with the dictionary and the rows.
 
     A tangent of `None` stands for zeros, which then cost nothing.
     """
@@ -56,7 +67,7 @@ def _smooth_fields(
     method: Method, atoms: Atoms, finite: Array, given: Row, fits: LastFit
 ) -> dict[str, Array]:
     rows, peaks, _ = jax.vmap(lambda row: unit_row(row, finite, method.largest_peak))(given)
-    finished = (rows.with_params(fits.choices), fits.support, fits.values)
+    finished = (rows.with_params(fits.choices), fits)
     inverses = None
     if method.stores_atoms:
         inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
@@ -69,9 +80,10 @@ def _smooth_fields(
             equation = _by_products(seen, row, fit.support)
         else:
             equation = _atom_by_atom(seen, row, fit.support, *inverse)
-        return in_caller_units(
-            atoms, fit, peak, *_implicit_row(method.loss, row, fit.values, equation)
-        )
+        equation = equation.scaled(_to_search_units(atoms, fit))
+        values, error, *report = _implicit_row(method.loss, row, fit.values, equation)
+        norms = peak * _residual_norms(row, error, fit.support)
+        return in_caller_units(fit, peak, values, error, *report) | {"residual_norms": norms}
 
     batch = jax.vmap(one, (None, 0, 0, 0, 0))
     return with_automatic_axes(batch, atoms, finished[0], inverses, fits, peaks)
@@ -83,6 +95,31 @@ class _Equation(NamedTuple):
     error_of: Callable[[Array], Array]
     correlate: Callable[[Array], Array]
     solve: Callable[[Any, Array], Array]
+
+    def scaled(self, factors: Array) -> "_Equation":
+        """That for the atoms times `factors`."""
+        return self._replace(
+            error_of=lambda x: self.error_of(x * factors),
+            correlate=lambda y: self.correlate(y) * factors,
+        )
+
+
+def _to_search_units(atoms: Atoms, fit: LastFit) -> Array:
+    """The search measured the atoms without the entries that no signal observes."""
+    return pick(atoms.lengths, fit.support) / fit.lengths
+
+
+def _residual_norms(row: Row, error: Array, support: Array) -> Array:
+    """Only its tangents count. Those of iterates that were not kept are infinite, never 0."""
+    last, counts = safe_norm(error), indices(len(support) + 1)
+
+    # Zeros pass, so a loss that does not read these norms is not harmed.
+    def unknown(_: Any, x: Array) -> Array:
+        return jnp.where(x == 0, x, jnp.inf)
+
+    passed = (counts > 0) & (counts < count_of(support))
+    lost = lax.custom_linear_solve(lambda x: x, jnp.where(passed, last, 0), unknown, symmetric=True)
+    return jnp.where(passed, lost, jnp.where(counts == 0, safe_norm(row.signal), last))
 
 
 def _implicit_row(
@@ -140,24 +177,30 @@ def _by_products(atoms: Atoms, row: Row, support: Array) -> _Equation:
     return _Equation(lambda x: row.signal - fit_of(atoms, row, support, x), correlate, solve)
 
 
-def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, Array, Array]) -> Any:
+def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, LastFit]) -> Any:
     """M and C such that (∂F/∂x)⁻¹ = MᵀCM. C is not symmetric where the width follows the error.
 
-    M makes the atoms orthonormal, or their condition number would be squared.
+    M makes the atoms orthonormal, or their condition number would be squared. It spans only
+    the changes that a constraint allows.
     """
 
-    def one(fit: tuple[Row, Array, Array]) -> tuple[Array, Array]:
-        row, support, values = fit
-        chosen = gather(scale_entries(atoms, row.scales), row, support)
-        span, error = span_of(chosen, row.signal), row.signal - matmul(values, chosen)
+    def one(finished: tuple[Row, LastFit]) -> tuple[Array, Array]:
+        row, fit = finished
+        chosen = gather(scale_entries(atoms, row.scales), row, fit.support)
+        chosen *= _to_search_units(atoms, fit)[:, None]
+        error = row.signal - matmul(fit.values, chosen)
+        if row.total is None:
+            span = span_of(chosen, row.signal)
+        else:
+            span = span_of_shares(chosen, fit.lengths, fit.support, row)
         _, influence_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
         directions = _with_quarter_turn(span.basis)
         jacobian = -matmul(directions.conj(), jax.vmap(influence_change)(directions).T).real
-        factor = _parts(_with_quarter_turn(span.inverse_factor))
+        factor = _parts(_with_quarter_turn(movable(row, span.inverse_factor)))
         empty = jnp.diagonal(factor) == 0
         return factor, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
 
-    signals, sparsity = fits[0].signal, fits[1].shape[1]
+    signals, sparsity = fits[0].signal, fits[1].support.shape[1]
     with mixed_products(signals):
         return map_blocks(jax.vmap(one), fits, block_rows(3 * sparsity * signals[:1].nbytes))
 

@@ -18,11 +18,26 @@ from itl_jax._sharding import as_one_axis, row_by_row
 from itl_jax.engine.derivative import field_changes
 from itl_jax.engine.inputs import Problem, check_limits, check_parameter, is_auto
 from itl_jax.engine.padding import is_small, solve_padded
-from itl_jax.engine.units import LastFit, in_caller_units, is_swamped, unit_row
+from itl_jax.engine.units import (
+    LastFit,
+    in_caller_units,
+    is_dwarfed,
+    is_swamped,
+    trusts_overflow,
+    unit_row,
+)
 from itl_jax.engine.weights import UNIT, unweigh, weigh_rows
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps, row_bytes
 from itl_jax.pursuit.control import tracing_for
-from itl_jax.pursuit.dictionary import Atoms, error_of, normalized, scale_entries, unit_atoms
+from itl_jax.pursuit.dictionary import (
+    Atoms,
+    entry_peaks,
+    error_of,
+    normalized,
+    scale_entries,
+    unit_atoms,
+    visible_part,
+)
 from itl_jax.pursuit.joint import group_max
 from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import Row
@@ -53,7 +68,8 @@ def solve(
 @partial(BoundedJit, n_static=2)
 def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Solution:
     """Here `given.scales` still holds the weights themselves."""
-    shape, slots = given.signal.shape, min(sparsity, shared[0].shape[0])
+    # No more atoms can be selected than there are equations.
+    shape, slots = given.signal.shape, min(sparsity, shared[0].shape[0] + given.options.sum_to_one)
     given = given._replace(
         mask=_spread(given.mask, shape),
         scales=_spread(given.scales, shape),
@@ -65,7 +81,6 @@ def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Soluti
         row = given if given.scales is None else weigh_rows(given)
         if given.limit is not None:
             row = row._replace(limit=jnp.where(given.limit > sparsity, 0, given.limit))
-        # No more atoms than entries can be selected.
         solution = _search(method, slots, shared, row)[0]
         solution = _with_slots(solution, sparsity, sparsity if row.limit is None else row.limit)
         solution = dataclasses.replace(solution, mask=row.mask)
@@ -100,9 +115,11 @@ def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple
         # A search divides 0 by 0 in branches that it discards.
         with jax.debug_nans(False), mixed_products(given.signal):
             *rows, m = given.signal.shape
-            atoms, finite = unit_atoms(*shared, n_signals=math.prod(rows))
+            dictionary = visible_part(shared[0], given.mask)
+            atoms, finite = unit_atoms(dictionary, shared[1], n_signals=math.prod(rows))
+            peaks = None if given.mask is None else entry_peaks(atoms)
             atoms = method.prepare(atoms, given, sparsity)
-            code = jax.vmap(partial(_solve_row, method, sparsity, atoms, finite))
+            code = jax.vmap(partial(_solve_row, method, sparsity, atoms, finite, peaks))
             code = jax.vmap(code) if given.options.joint else code
             size = row_bytes(m, atoms.n_atoms, sparsity * method.stores_atoms, given.signal.dtype)
             return map_blocks(code, given, block_rows(size, method.spans * math.prod(rows[1:])))
@@ -111,7 +128,7 @@ def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple
 
 
 def _solve_row(
-    method: Method, sparsity: int, atoms: Atoms, finite: Array, given: Row
+    method: Method, sparsity: int, atoms: Atoms, finite: Array, peaks: Any, given: Row
 ) -> tuple[Solution, LastFit]:
     row, peak, valid = unit_row(given, finite, method.largest_peak)
     if row.options.joint:
@@ -127,16 +144,19 @@ def _solve_row(
     if factors is not None:
         found = found._replace(values=found.values * pick(factors, found.support))
     weights, sigma = method.loss.report(row.with_params(found.choices), error)
-    valid &= found.status != Status.INVALID_INPUT
+    valid &= (found.status != Status.INVALID_INPUT) & ~trusts_overflow(given, weights)
+    if peaks is not None:
+        valid &= ~is_dwarfed(row, peaks)
     if method.fails_on_fill_values:
         valid &= ~is_swamped(given.signal, peak, error, weights)
     # One signal of a group may have given up its last atoms, which then have a value of 0.
     support, status = group_max(row, found.support), -group_max(row, -found.status)
     count = jnp.sum(valid & (support >= 0), dtype=jnp.int32)
     norms = jnp.where(indices(sparsity + 1) >= count, safe_norm(error), found.residual_norms)
-    fit = LastFit(found.support, found.values, found.choices, valid)
+    lengths = pick(atoms.lengths, found.support)
+    fit = LastFit(found.support, found.values, lengths, found.choices, valid)
     solution = Solution(
-        **in_caller_units(atoms, fit, peak, found.values, error, weights, sigma),
+        **in_caller_units(fit, peak, found.values, error, weights, sigma),
         support=jnp.where(valid, support, -1),
         n_selected=count,
         mask=None,

@@ -19,6 +19,7 @@ from itl_jax._conversion import (
     is_known,
     is_traced,
     on_host,
+    saturated,
     unmask,
 )
 from itl_jax.operators.operator import as_dictionary, in_common_dtype
@@ -57,7 +58,7 @@ def check_problem(
     """
     signal = as_array("signal", signal)
     dictionary = as_dictionary(dictionary) if operators else as_numbers("dictionary", dictionary)
-    data = as_numbers("signal", unmask(signal, None)[0])
+    data = as_numbers("signal", saturated(unmask(signal, None)[0]))
     for name, array in (("dictionary", dictionary), ("signal", data)):
         if real_for and array.dtype.kind == "c":
             raise TypeError(
@@ -72,6 +73,7 @@ def check_problem(
     mask = unmask(signal, mask)[1]
     if weights is not None:
         weights = check_weights(weights, mask, data)
+    mask = None if mask is None else explicitly_placed(mask, data)
     return Problem(dictionary, data, mask, weights=weights)
 
 
@@ -94,9 +96,11 @@ def check_weights(weights: Any, mask: Any, signal: Any) -> Any:
     return explicitly_placed(values.astype(dtype), signal)
 
 
-def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
-    """`problem` with these two keywords among its options."""
+def check_kind(problem: Problem, positive: Any, joint: Any, sum_to_one: Any = False) -> Problem:
+    """`problem` with these keywords among its options."""
     positive, joint = check_flag("positive", positive), check_flag("joint", joint)
+    if (sum_to_one := check_flag("sum_to_one", sum_to_one)) and not positive:
+        raise ValueError("`sum_to_one` makes the coefficients shares. Pass `positive=True` too.")
     if positive and joint:
         raise ValueError("`positive` together with `joint` is not offered. Choose one of them.")
     if positive and problem.signal.dtype.kind == "c":
@@ -105,7 +109,7 @@ def check_kind(problem: Problem, positive: Any, joint: Any) -> Problem:
             "and imaginary parts of each atom and signal."
         )
     several = joint and problem.signal.ndim > 1 and problem.signal.shape[-2] > 1
-    return problem._replace(options=Options(positive=positive, joint=several))
+    return problem._replace(options=Options(positive, sum_to_one, several))
 
 
 def check_solution(solution: Any) -> None:

@@ -5,7 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from itl_jax._conversion import as_array, as_mask, as_rows, float_dtype, read_rows, unmask
+from itl_jax._conversion import (
+    as_array,
+    as_mask,
+    as_rows,
+    float_dtype,
+    read_rows,
+    saturated,
+    unmask,
+)
 from itl_jax.engine.inputs import check_mask_shape, check_weights
 
 
@@ -41,7 +49,7 @@ class RowSource:
         if self._mask is not None:
             mask = np.broadcast_to(as_mask(read_rows(self._mask, rows)), signals.shape)
         signals, mask = unmask(signals, mask)
-        signals = np.asarray(signals, float_dtype("signals", signals, complex_too=True))
+        signals = np.asarray(saturated(signals), float_dtype("signals", signals, complex_too=True))
         return _with_zero_rows(signals, size), None if mask is None else _with_zero_rows(mask, size)
 
     def read_weights(self, rows: slice, signals: np.ndarray, mask: Any) -> np.ndarray | None:

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import constant_scale, nan_unless
+from itl_jax._arithmetic import constant_scale, nan_unless, rounding
 from itl_jax.engine.inputs import MAY_BE_ZERO
-from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.row import Row
+
+# Beside an entry that is this many times larger, the squares of an atom's others underflow.
+_WIDEST_RANGE = {4: 1e15, 8: 1e140}
 
 
 class LastFit(NamedTuple):
-    """What the derivative needs of a search. `values` are coefficients of the unit atoms."""
+    """What the derivative needs of a search. `values` are for the atoms over their `lengths`."""
 
     support: Int32[Array, " sparsity"]
     values: Float[Array, " sparsity"]
+    lengths: Float[Array, " sparsity"]
     choices: dict[str, Float[Array, ""]]
     valid: Bool[Array, ""]
 
@@ -43,11 +46,11 @@ def unit_row(
     if "sigma" in params:
         params["sigma"] /= peak
     signal = jnp.where(valid, row.observed(row.signal), 0) / peak
-    return row._replace(signal=signal, params=params), peak, valid
+    total = 1 / peak if row.options.sum_to_one else None
+    return row._replace(signal=signal, params=params, total=total), peak, valid
 
 
 def in_caller_units(
-    atoms: Atoms,
     fit: LastFit,
     peak: Array,
     values: Array,
@@ -56,7 +59,7 @@ def in_caller_units(
     sigma: Array,
 ) -> dict[str, Any]:
     """The fields of a `Solution` that have derivatives."""
-    factors = jnp.where(fit.valid & (fit.support >= 0), peak / atoms.lengths[fit.support], 0)
+    factors = jnp.where(fit.valid & (fit.support >= 0), peak / fit.lengths, 0)
     fields = {
         "values": values * factors,
         "residual": error * peak,
@@ -75,3 +78,16 @@ def is_swamped(signal: Array, divisor: Array, error: Array, weights: Array) -> B
     top = jnp.max(jnp.where(trusted, jnp.abs(signal), 0))
     missed = jnp.max(jnp.where(trusted, jnp.abs(error), 0)) * divisor > top / 10
     return (top > 0) & (top < 1e-6 * divisor) & (missed | (top < 1e-30 * divisor))
+
+
+def trusts_overflow(given: Row, weights: Array) -> Bool[Array, ""]:
+    """Whether the fit rests on the largest float, which stands for any larger value too."""
+    top = jnp.finfo(weights.dtype).max * (1 - rounding(weights))
+    saturated = jnp.abs(given.signal) >= (top if given.scales is None else top * given.scales)
+    return jnp.any(saturated & (weights > jnp.max(weights) / 100))
+
+
+def is_dwarfed(row: Row, peaks: Float[Array, " m"]) -> Bool[Array, ""]:
+    """Whether the dictionary's `peaks` under this row's mask leave nothing of its other entries."""
+    seen = jnp.max(row.observed(peaks))
+    return (seen > 0) & (seen < jnp.max(peaks) / _WIDEST_RANGE[peaks.dtype.itemsize])

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32, PRNGKeyArray
 
-from itl_jax._arguments import check_count, check_key, check_solver
+from itl_jax._arguments import check_count, check_key
 from itl_jax._progress import progress_bar
-from itl_jax.encoding import is_joint, split_options
+from itl_jax.engine.given_solver import without
 from itl_jax.engine.inputs import check_sparsity
 from itl_jax.engine.row_source import RowSource
+from itl_jax.learning.rule import Rule, checked_rule
 from itl_jax.learning.start import checked_start, start_from
-from itl_jax.learning.step import Learner, Pace, learn_step
+from itl_jax.learning.step import Learner, learn_step
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
 
@@ -24,8 +25,6 @@ from itl_jax.solvers.robust import robust_omp
 _RUNS = 32
 # The share of the steps, at the end, in which no atom is replaced.
 _SETTLING = 0.15
-# Earlier batches fade as this power of their step's number.
-_FORGETTING = 8
 _CURE = "Pass a `mask` that is true at the observed entries, such as `np.isfinite(signals)`."
 
 
@@ -55,12 +54,13 @@ def learn_dictionary(
     steps: int = 30,
     batch_size: int | None = None,
     progress: bool | None = None,
+    positive_atoms: bool = False,
     **options: Any,
 ) -> tuple[Inexact[Array, "m atoms"], LearningHistory]:
     """Alternates `solver` with a fit of the atoms to the entries that it trusts.
 
     Atoms that are hardly used, or twins of others, are replaced by what the worst fits leave. It
-    runs on the host and compiles once. The same key and data give the same result.
+    runs on the host and compiles once. On a CPU, the same key and data give the same result.
 
     Args:
         key: for the start and the batches.
@@ -73,6 +73,8 @@ def learn_dictionary(
         steps: how many times to code and fit.
         batch_size: the rows to read in a step. By default all.
         progress: whether to show a bar. By default it shows on a terminal and in a notebook.
+        positive_atoms: allow no negative entry in an atom. For parts that only add up, pass the
+            solver's `positive=True` too.
         **options: for the solver.
 
     Returns:
@@ -86,42 +88,51 @@ def learn_dictionary(
         [0.8 1. ]
     """
     check_key(key)
-    source, n_atoms = RowSource(signals, mask), check_count("n_atoms", n_atoms)
-    n, steps = _count_signals(source, n_atoms), check_count("steps", steps, minimum=0)
-    sparsity = check_sparsity(sparsity, n_atoms)
-    size = n if batch_size is None else min(check_count("batch_size", batch_size), n)
-    check_solver(solver)
-    if is_joint(solver, options):
-        raise ValueError("`joint` is not offered here: all signals would use the same few atoms.")
-    if np.ndim(options.get("weights", 0)):
-        raise ValueError("`weights` are not offered here. Hide the worst entries with `mask`.")
-    traced, static = split_options(solver, options)
-
+    n_atoms = check_count("n_atoms", n_atoms)
+    if mask is None:
+        solver, mask = without(solver, "mask")
+    rule = checked_rule(solver, check_sparsity(sparsity, n_atoms), positive_atoms, options)
     rng = np.random.default_rng(jax.device_get(jax.random.key_data(key)))
+    source = RowSource(signals, mask)
+    learner, history = learn(rng, rule, source, n_atoms, start, steps, batch_size, progress)
+    return jax.device_put(learner.atoms.T), history
+
+
+def learn(
+    rng: np.random.Generator,
+    rule: Rule,
+    source: RowSource,
+    n_atoms: int,
+    start: Any,
+    steps: int,
+    batch_size: int | None,
+    progress: bool | None,
+) -> tuple[Learner, LearningHistory]:
+    """`learn_dictionary`, with all that further steps need, on the host."""
+    n, steps = _count_signals(source, n_atoms), check_count("steps", steps, minimum=0)
+    size = n if batch_size is None else min(check_count("batch_size", batch_size), n)
     sample = _read(source, rng, min(4 * n_atoms, n))
-    atoms = (
-        start_from(rng, *sample, n_atoms)
-        if start is None
-        else checked_start(start, sample[0], n_atoms)
-    )
+    if start is None:
+        atoms = start_from(rng, *sample, n_atoms, rule)
+    else:
+        atoms = checked_start(start, sample[0], n_atoms, rule)
     learner = jax.device_put(Learner.of(atoms))
     whole = jax.device_put(_read(source, rng, n)) if size == n else None
     history = LearningHistory(loss=np.zeros(steps), n_invalid=np.zeros(steps, np.int32))
     with progress_bar(steps, "steps", progress) as bar:
         for step in range(steps):
-            batch = whole or _read(source, rng, size)
-            memory = 0.0 if whole else (step / (step + 1)) ** _FORGETTING
-            pace = Pace(atoms.real.dtype.type(memory), np.bool_(step + 1 < (1 - _SETTLING) * steps))
-            arrays = jax.device_put((batch, pace, traced))
-            learner, report = learn_step(solver, sparsity, static, learner, *arrays)
+            batch, replaces = whole or _read(source, rng, size), step + 1 < (1 - _SETTLING) * steps
+            learner, report = learn_step(
+                rule, learner, batch, step, remembers=not whole, replaces=replaces
+            )
             history.loss[step], history.n_invalid[step] = jax.device_get(report)
             bar.update()
             no_new_rows = whole or step + 1 == steps
             if no_new_rows and (history.n_invalid[: step + 1] == size).all():
                 raise ValueError(f"Every row of `signals` is invalid. {_CURE}")
     if steps and (share := history.n_invalid.mean() / size) > 0.5:
-        warnings.warn(f"{share:.0%} of the rows of `signals` were left out. {_CURE}", stacklevel=2)
-    return jax.device_put(jax.device_get(learner.atoms).T), history
+        warnings.warn(f"{share:.0%} of the rows of `signals` were left out. {_CURE}", stacklevel=3)
+    return jax.device_get(learner), history
 
 
 def _count_signals(source: RowSource, n_atoms: int) -> int:

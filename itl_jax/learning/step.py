@@ -10,8 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import constant_scale, indices, matmul, mixed_products, safe_norm, squares
+from itl_jax._arithmetic import (
+    constant_scale,
+    dense_code,
+    indices,
+    matmul,
+    mixed_products,
+    safe_norm,
+    squares,
+)
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import on_whole_arrays
+from itl_jax.learning.cone import narrowed
+from itl_jax.learning.rule import Constraint, Rule
 from itl_jax.pursuit.control import scan
 from itl_jax.pursuit.weighted_fit import conjugate_gradients
 from itl_jax.solution import Solution, Status
@@ -20,6 +31,10 @@ from itl_jax.solution import Solution, Status
 # size counts less the larger it is, so that a few wild rows cannot decide the atoms.
 _LARGEST_ROW, _LARGE_SHARE = 4.0, 0.1
 _FITTING_STEPS = 3
+# Earlier batches fade as this power of their step's number.
+_FORGETTING = 8
+# A cone takes about this many steps to open round a new atom, which looks useless until then.
+_CONE_STEPS = 4
 # An entry of an atom that hardly any signal vouches for stays where it is.
 _RIDGE = 0.01
 # An atom may be replaced only once an average atom would have been used this often.
@@ -50,13 +65,6 @@ class Learner(NamedTuple):
         return cls(atoms, np.zeros_like(atoms.real), np.zeros_like(atoms.real[:, 0]))
 
 
-class Pace(NamedTuple):
-    """The share of the past that a step remembers, and whether it may replace atoms."""
-
-    memory: Any
-    replaces: Any
-
-
 class _Codes(NamedTuple):
     """A coded batch in units of a typical large row. An invalid row is all zeros."""
 
@@ -67,15 +75,27 @@ class _Codes(NamedTuple):
     ordinary: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def learn_step(
-    solver: Callable[..., Solution], sparsity: int, static: tuple[Any, ...], *arrays: Any
+    rule: Rule, learner: Learner, batch: Any, step: int, *, remembers: bool, replaces: bool
 ) -> tuple[Learner, tuple[Array, Array]]:
-    """The next `Learner`, and the batch's loss and number of invalid rows."""
+    """The next `Learner`, and the loss and the number of invalid rows of a batch with its mask.
 
-    def step(learner: Learner, batch: Any, pace: Pace, traced: dict[str, Any]) -> Any:
+    The flags say whether it `remembers` earlier batches, and whether it may replace atoms.
+    """
+    memory = np.finfo(learner.atoms.dtype).dtype.type(
+        remembers * (step / (step + 1)) ** _FORGETTING
+    )
+    replaces &= not rule.positive_codes or step % _CONE_STEPS == 0
+    arrays = jax.device_put((batch, memory, np.bool_(replaces), rule.traced))
+    return _step(rule._replace(traced=None), learner, *arrays)
+
+
+@partial(BoundedJit, n_static=1)
+def _step(rule: Rule, *arrays: Any) -> tuple[Learner, tuple[Array, Array]]:
+    def step(learner: Learner, batch: Any, memory: Array, replaces: Array, traced: Any) -> Any:
         signals, mask = batch
-        solution = solver(learner.atoms.T, signals, sparsity, mask=mask, **traced, **dict(static))
+        options = traced | dict(rule.static)
+        solution = rule.solver(learner.atoms.T, signals, rule.sparsity, mask=mask, **options)
         valid = solution.status != Status.INVALID_INPUT
         valid &= True if mask is None else mask.any(axis=1)
         with mixed_products(signals):
@@ -83,11 +103,13 @@ def learn_step(
             loss = unit * jnp.sqrt(
                 jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights)
             )
-            seen = pace.memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
-            learner = _fit(
-                learner._replace(curvature=pace.memory * learner.curvature, seen=seen), codes
-            )
-            return _replace(learner, codes, pace.replaces), (loss, jnp.sum(~valid))
+            seen = memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
+            learner = learner._replace(curvature=memory * learner.curvature, seen=seen)
+            learner = _fit(learner, codes, rule.constraint)
+            if rule.positive_codes:
+                atoms = _unit(narrowed(learner.atoms, codes.support, codes.values), learner.atoms)
+                learner = learner._replace(atoms=atoms)
+            return _replace(learner, codes, rule, replaces), (loss, jnp.sum(~valid))
 
     return on_whole_arrays(step, *arrays)
 
@@ -104,7 +126,7 @@ def _bounded(solution: Solution, valid: Array) -> tuple[_Codes, Array]:
     return _Codes(jnp.maximum(solution.support, 0), values, errors, weights, ordinary), unit
 
 
-def _fit(learner: Learner, codes: _Codes) -> Learner:
+def _fit(learner: Learner, codes: _Codes, constraint: Constraint) -> Learner:
     """Weighted least squares for the change of all atoms, by conjugate gradients.
 
     Each entry has its own system, as it has its own weights. The past holds the atoms back.
@@ -123,18 +145,21 @@ def _fit(learner: Learner, codes: _Codes) -> Learner:
 
         return scan(add, jnp.zeros_like(codes.values[:, 0]), slots, entries)
 
-    def change_at_entry(weights: Array, errors: Array, ridge: Array, scales: Array) -> Array:
+    def change_at_entry(
+        entries: Array, weights: Array, errors: Array, ridge: Array, scales: Array
+    ) -> Array:
+        scales = jnp.where(constraint.is_free(entries, to_atoms(weights * errors)), scales, 0)
         solve = partial(conjugate_gradients, max_steps=_FITTING_STEPS, preconditioner=scales)
         return solve(to_signals, to_atoms, weights, errors, ridge=ridge)[0]
 
     fresh = jax.vmap(partial(to_atoms, factor=squares), 1, 1)(codes.weights)
     held = learner.curvature + _RIDGE * jnp.mean(fresh, axis=1, keepdims=True)
-    systems = (codes.weights, codes.errors, held, _ratio(1, held + fresh))
-    atoms = learner.atoms + jax.vmap(change_at_entry, 1, 1)(*systems)
+    systems = (learner.atoms, codes.weights, codes.errors, held, _ratio(1, held + fresh))
+    atoms = constraint.nearest(learner.atoms + jax.vmap(change_at_entry, 1, 1)(*systems))
     return learner._replace(atoms=_unit(atoms, learner.atoms), curvature=learner.curvature + fresh)
 
 
-def _replace(learner: Learner, codes: _Codes, allowed: Array) -> Learner:
+def _replace(learner: Learner, codes: _Codes, rule: Rule, allowed: Array) -> Learner:
     """Puts what the worst fits leave in the place of the atoms that would be missed least."""
     atoms, (n, sparsity) = learner.atoms, codes.support.shape
     order = indices(len(atoms))
@@ -150,7 +175,7 @@ def _replace(learner: Learner, codes: _Codes, allowed: Array) -> Learner:
     )
     count = min(int(_MOST_REPLACED * len(atoms)) + 1, n)
     places = lax.top_k(jnp.where(judged, -worth, -jnp.inf), count)[1]
-    candidates, gains = _candidates(codes, count)
+    candidates, gains = _candidates(atoms, codes, rule, count)
     useless = (worth <= _USELESS * jnp.median(worth)) | (likeness > _TWIN**2)
     pays = (useless[places] | (worth[places] < gains)) & (gains > _NEGLIGIBLE)
     places = jnp.where(allowed & judged[places] & pays, places, len(atoms))
@@ -158,7 +183,7 @@ def _replace(learner: Learner, codes: _Codes, allowed: Array) -> Learner:
     return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), learner, fresh)
 
 
-def _candidates(codes: _Codes, count: int) -> tuple[Array, Array]:
+def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Array, Array]:
     """New atoms from what the worst fits leave, and their gains, with the best first."""
     leftovers = jnp.where(codes.ordinary[:, None], codes.weights * codes.errors, 0)
     sizes = safe_norm(leftovers)
@@ -167,9 +192,21 @@ def _candidates(codes: _Codes, count: int) -> tuple[Array, Array]:
     # A row backs only the first candidate that it is like, so that a repeated one gains nothing.
     alike = squares(along) > _ALIKE**2 * sizes[:, None] ** 2
     along = jnp.where(alike & (jnp.cumsum(alike, axis=1) == 1), along, 0)
-    means = _unit(matmul(along.conj().T, leftovers), worst)
-    gains, order = lax.top_k(jnp.mean(squares(along), axis=0), count)
-    return means[order], gains
+    means = matmul(along.conj().T, leftovers)
+    if rule.positive_codes:
+        # A residual lies far outside the signals' cone, so the fit is added back.
+        along = jnp.maximum(along, 0)
+        code = jax.vmap(partial(_mixture, codes, len(atoms)), 1)(along)
+        means = matmul(along.T, leftovers) + matmul(code, atoms)
+    means = rule.constraint.nearest(means)
+    gains = jnp.where(means.any(axis=1), jnp.mean(squares(along), axis=0), 0)
+    gains, order = lax.top_k(gains, count)
+    return _unit(means, means)[order], gains
+
+
+def _mixture(codes: _Codes, n_atoms: int, shares: Array) -> Array:
+    """The dense code of the rows' sum in these `shares`."""
+    return dense_code(n_atoms, codes.support.ravel(), (shares[:, None] * codes.values).ravel())
 
 
 def _unit(rows: Array, otherwise: Array) -> Array:

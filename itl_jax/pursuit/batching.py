@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from itl_jax._arithmetic import indices, pick
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
-from itl_jax.pursuit.control import ACCELERATOR, choose, device, repeat, scan
+from itl_jax.pursuit.control import MOST_BLOCK_BYTES, choose, device, repeat, scan
 
 _LEAST_REDO_ROWS = 16
 
@@ -27,7 +27,7 @@ def block_rows(row_bytes: int, copies: int = 1) -> int:
     """The most rows in a block, if each works on `copies` of `row_bytes`."""
     row_bytes = max(row_bytes, 1)
     wanted = max(device().block_bytes // row_bytes, device().least_block_rows)
-    return max(min(wanted, ACCELERATOR.block_bytes // row_bytes) // copies, 1)
+    return max(min(wanted, MOST_BLOCK_BYTES // row_bytes) // copies, 1)
 
 
 def map_blocks(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:

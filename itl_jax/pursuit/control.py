@@ -18,6 +18,7 @@ from itl_jax._arithmetic import indices
 
 State = TypeVar("State")
 _NO_LIMIT = sys.maxsize
+MOST_BLOCK_BYTES = 512 << 20
 
 
 class Device(NamedTuple):
@@ -25,8 +26,9 @@ class Device(NamedTuple):
 
     # Whether it stops for its host at every test of a loop's or a branch's condition.
     waits_for_tests: bool = True
-    # The working memory of a block of rows, and the rows that a fast product needs in any case.
-    block_bytes: int = 512 << 20
+    # One loop's state for a block of rows, and the rows that a fast product needs in any case.
+    # Steps without a test, and nested loops, hold up to eight copies of it.
+    block_bytes: int = MOST_BLOCK_BYTES // 8
     least_block_rows: int = 1
     # The rows that a small call outside `jit` solves at a time.
     padded_rows: int = 1024

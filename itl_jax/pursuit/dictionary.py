@@ -79,6 +79,27 @@ def unit_atoms(
     return atoms, finite
 
 
+def visible_part(dictionary: Any, masks: Bool[Array, "*batch m"] | None) -> Any:
+    """Zeros at the entries that no signal observes, so that they cannot set the atoms' lengths."""
+    if masks is None or isinstance(dictionary, Operator):
+        return dictionary
+    return jnp.where(masks.reshape(-1, len(dictionary)).any(axis=0)[:, None], dictionary, 0)
+
+
+def n_candidates(atoms: Atoms) -> Array:
+    """How many atoms are not all zeros, and at least 1."""
+    if atoms.operator is not None:
+        return jnp.asarray(atoms.n_atoms, atoms.lengths.dtype)
+    return jnp.maximum(jnp.sum((atoms.unit_rows != 0).any(axis=1), dtype=atoms.lengths.dtype), 1)
+
+
+def entry_peaks(atoms: Atoms) -> Float[Array, " m"] | None:
+    """The largest size at each entry of the caller's matrix."""
+    if atoms.operator is not None:
+        return None
+    return jnp.max(jnp.abs(atoms.unit_rows) * atoms.lengths[:, None], axis=0)
+
+
 def scale_entries(atoms: Atoms, factors: Float[Array, " m"] | None) -> Atoms:
     """The atoms with their entries multiplied by `factors` of at most 1."""
     if factors is None:
@@ -90,8 +111,13 @@ def normalized(atoms: Atoms) -> tuple[Atoms, Float[Array, " atoms"]]:
     """What `scale_entries` gave, at norm 1 again, and the factors that this takes."""
     assert atoms.scales is not None
     norms = square_norms(atoms, jnp.ones_like(atoms.scales.entries))
-    factors = jnp.where(norms > 0, lax.rsqrt(norms), 0)
+    factors = jnp.where(norms > 0, lax.rsqrt(norms), 1)
     return atoms._replace(scales=atoms.scales._replace(atoms=factors)), factors
+
+
+def own_lengths(atoms: Atoms) -> Float[Array, " atoms"]:
+    """What the caller's atoms were divided by, to give those that a row sees."""
+    return atoms.lengths if atoms.scales is None else atoms.lengths / atoms.scales.atoms
 
 
 def sweep(atoms: Atoms, residual: Float[Array, " m"]) -> Float[Array, " atoms"]:

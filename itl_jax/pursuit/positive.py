@@ -132,7 +132,7 @@ def active_set(
 
 
 def fit_until_positive(
-    fit: Callable[[Span], tuple[Array, Array]], found: Found, span: Span
+    fit: Callable[[Span], tuple[Array, Array]], found: Found, span: Span, remove: Any = ls.remove
 ) -> Found:
     """Repeats a last `fit`, each time without the worst atom, until all its values are positive."""
 
@@ -147,7 +147,7 @@ def fit_until_positive(
             status=status_if(full, Status.NO_USEFUL_ATOM, old.status),
         )
         done = old._replace(values=values, converged=converged & found.converged)
-        return *choose(wrong.any(), (fewer, ls.remove(span, slot)[0]), (done, span)), wrong.any()
+        return *choose(wrong.any(), (fewer, remove(span, slot)[0]), (done, span)), wrong.any()
 
     start = (found, span, jnp.bool(True))
     return repeat(lambda state: any_row(state[2]), attempt, start, span.residual)[0]

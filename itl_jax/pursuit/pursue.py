@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax.pursuit import joint, positive, stopping
-from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit import joint, positive, simplex, stopping
+from itl_jax.pursuit.dictionary import Atoms, n_candidates
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import greedy
 from itl_jax.pursuit.method import Found, Refit, least_squares_refit
@@ -40,7 +40,7 @@ def pursue(
     parts = (atoms, row, sparsity, selector, refit, limit)
     if stops is False or not row.options.auto_tol:
         return (positive.active_set(*parts) if row.options.positive else greedy(*parts))[:2]
-    bic_fall = stopping.extended_bic(row, atoms.n_atoms, stops)
+    bic_fall = stopping.extended_bic(row, n_candidates(atoms), stops)
     if row.options.positive:
         return stopping.cut_back(*positive.active_set(*parts, bic_fall))
     return stopping.best_prefix(greedy(*parts), bic_fall)
@@ -48,6 +48,9 @@ def pursue(
 
 def finish(row: Row, found: Found, span: Span, fit: Callable[[Span], tuple[Array, Array]]) -> Found:
     """`found` with the values of a last `fit`, which also tells whether it converged."""
+    if row.total is not None:
+        span = span._replace(basis=simplex.movable(row, span.basis))
+        return positive.fit_until_positive(fit, found, span, simplex.remove)
     if row.options.positive:
         return positive.fit_until_positive(fit, found, span)
     values, converged = fit(span)

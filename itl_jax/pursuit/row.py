@@ -18,6 +18,7 @@ class Options:
     """The caller's choices that decide which program is compiled."""
 
     positive: bool = False
+    sum_to_one: bool = False
     joint: bool = False
     auto_tol: bool = False
     # Whether compiling takes longer than solving, so that no path that only saves time pays.
@@ -34,6 +35,7 @@ class Row(NamedTuple):
         limit: the most atoms, if that is traced. Slots beyond it stay empty.
         scales: the roots of the caller's `weights`. Only `engine/` reads them: a solver gets a
             signal and atoms that they have been multiplied into.
+        total: with `sum_to_one`, what the values over their atoms' lengths must sum to.
     """
 
     signal: Float[Array, " m"]
@@ -44,6 +46,7 @@ class Row(NamedTuple):
     root_weights: Float[Array, " m"] | None = None
     limit: Int32[Array, ""] | None = None
     scales: Float[Array, " m"] | None = None
+    total: Float[Array, ""] | None = None
 
     def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
         """`x`, with 0 at the masked entries."""

@@ -4,7 +4,6 @@ The criterion is the extended BIC of Chen and Chen (Biometrika, 2008). A numeric
 loop itself, through `Fit.close_enough`.
 """
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from itl_jax.solution import Status
 BicFall = Callable[[Array, Array, Array], Array]
 
 
-def extended_bic(row: Row, n_atoms: int, applies: Array | bool) -> BicFall:
+def extended_bic(row: Row, n_atoms: Array, applies: Array | bool) -> BicFall:
     """The criterion for this row, or for its group. Unless it `applies`, every atom lowers it."""
     # Kish's effective sample size: the number of equally weighted entries that would say as much.
     shares = as_shares(row.weights())
@@ -35,7 +34,7 @@ def extended_bic(row: Row, n_atoms: int, applies: Array | bool) -> BicFall:
         # The entries that earlier atoms used up say nothing, or a long support would always pay.
         freedom = jnp.maximum(n_entries - n_before.astype(left.dtype) - 1, 0)
         likelihood = -parts * group_sum(row, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
-        penalty = jnp.log(group_max(row, n_entries)) + 2 * math.log(n_atoms)
+        penalty = jnp.log(group_max(row, n_entries)) + 2 * jnp.log(n_atoms)
         # An atom has a value for each signal, or two if complex. Those beyond the first raise the
         # penalty as they raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
         further = jnp.maximum(parts * group_sum(row, jnp.sign(energy)) - 1, 0)

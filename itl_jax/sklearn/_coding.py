@@ -10,7 +10,12 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from itl_jax._arguments import check_count, check_solver
-from itl_jax.learning import learn_dictionary
+from itl_jax.engine.given_solver import given_solver
+from itl_jax.engine.row_source import RowSource
+from itl_jax.learning import learn
+from itl_jax.learning.rule import Rule, checked_rule
+from itl_jax.learning.start import start_from
+from itl_jax.learning.step import Learner, learn_step
 from itl_jax.sklearn._base import (
     FLOATS,
     Estimator,
@@ -38,7 +43,7 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         with in_precision_of(X):
             for rows in chunks(X):
                 signals = pad(rows, (0,))
-                solution = self.solver(
+                solution = given_solver(self.solver)(
                     dictionary, signals, limit, mask=_mask(signals), **self._options()
                 )
                 codes.append(jax.device_get(if_valid(solution)).coef[: len(rows)])
@@ -147,6 +152,8 @@ class RobustDictionaryLearning(_Coder):
         max_iter: the number of steps.
         batch_size: the samples in a step. By default all.
         solver: any of the library's, or a `functools.partial` of one.
+        positive_atoms: allow no negative entry in an atom. For positive codes too, pass
+            `solver=partial(robust_omp, positive=True)`.
         random_state: for the start and the batches.
 
     Attributes:
@@ -163,6 +170,7 @@ class RobustDictionaryLearning(_Coder):
         max_iter: int = 30,
         batch_size: int | None = None,
         solver: Callable[..., Solution] = robust_omp,
+        positive_atoms: bool = False,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -170,30 +178,59 @@ class RobustDictionaryLearning(_Coder):
         self.max_iter = max_iter
         self.batch_size = batch_size
         self.solver = solver
+        self.positive_atoms = positive_atoms
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms."""
         X = self._checked(X, reset=True)
-        count = X.shape[1] if self.n_components is None else self.n_components
-        if check_count("n_components", count) > len(X):
+        count, steps = self._count(X), check_count("max_iter", self.max_iter, minimum=0)
+        if count > len(X):
             raise ValueError(f"`n_components` is {count}, but n_samples={len(X)}. Lower it.")
-        seed = check_random_state(self.random_state).randint(2**31 - 1)
         with in_precision_of(X):
-            atoms, history = learn_dictionary(
-                jax.random.key(seed),
-                X,
-                count,
-                self._limit(count, X.shape[1]),
-                solver=self.solver,
-                mask=_mask(X),
-                steps=check_count("max_iter", self.max_iter, minimum=0),
-                batch_size=self.batch_size,
-                progress=False,
-            )
-        self.components_ = np.asarray(atoms).T.copy()
-        self.error_, self.n_iter_ = history.loss, len(history.loss)
+            rule, source = self._rule(count, X.shape[1]), RowSource(X, _mask(X))
+            learned = learn(self._rng(), rule, source, count, None, steps, self.batch_size, False)
+        return self._keep(learned[0], learned[1].loss)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Takes one step on this batch, with a fading memory of the earlier steps."""
+        first = not hasattr(self, "components_")
+        X = self._checked(X, reset=first)
+        X = X if first else X.astype(self.components_.dtype, copy=False)
+        mask = _mask(X)
+        if mask is not None and not mask.any():
+            raise ValueError("`X` holds nothing but NaN. Skip this batch.")
+        with in_precision_of(X):
+            count = self._count(X) if first else len(self.components_)
+            rule = self._rule(count, X.shape[1])
+            atoms = start_from(self._rng(), X, mask, count, rule) if first else self.components_
+            learner, losses = Learner.of(atoms), [] if first else list(self.error_)
+            if not first and hasattr(self, "_memory"):  # Older pickles have none.
+                learner = Learner(atoms, *self._memory)
+            # Batches of nearly one size share a program. Rows of NaN are left out as invalid.
+            rows = np.where(pad(np.ones(X.shape, bool), (0,)), pad(X, (0,)), np.nan)
+            batch = (rows, None if mask is None else pad(mask, (0,)))
+            stepped = learn_step(rule, learner, batch, len(losses), remembers=True, replaces=True)
+            learner, (loss, _) = jax.device_get(stepped)
+        return self._keep(learner, np.array([*losses, loss], float))
+
+    def _keep(self, learner: Learner, losses: np.ndarray) -> Self:
+        self.components_ = np.array(learner.atoms)
+        self._memory = np.array(learner.curvature), np.array(learner.seen)
+        self.error_, self.n_iter_ = losses, len(losses)
         return self
+
+    def _count(self, X: np.ndarray) -> int:
+        asked = X.shape[1] if self.n_components is None else self.n_components
+        return check_count("n_components", asked)
+
+    def _rule(self, n_components: int, n_features: int) -> Rule:
+        limit = self._limit(n_components, n_features)
+        return checked_rule(self.solver, limit, self.positive_atoms, {})
+
+    def _rng(self) -> np.random.Generator:
+        key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+        return np.random.default_rng(jax.device_get(jax.random.key_data(key)))
 
     def _atoms(self) -> np.ndarray:
         check_is_fitted(self)

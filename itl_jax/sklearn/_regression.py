@@ -4,6 +4,7 @@ import warnings
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+from scipy.stats import f
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -22,12 +23,30 @@ from itl_jax.solvers.robust import robust_omp
 # With "auto" the limit starts at a fifth of the rows, within these bounds. It doubles while the
 # features fill more than half of it.
 _FIRST_LIMITS = (12, 64)
+# Up to this many features, "auto" is checked against the fit with all of them, at this level.
+_NARROW, _FALSE_ALARMS = 25, 0.005
 
 
 class _Fit(NamedTuple):
     coef: np.ndarray
     intercept: float
     weights: np.ndarray
+
+
+def _lacks_fit(X: np.ndarray, y: np.ndarray, fit: _Fit, full: _Fit, centred: bool) -> bool:
+    """The F test of the features of `fit` against all, on the rows that the `full` fit trusts."""
+    ours, least = (
+        full.weights @ (y - X @ coef - intercept) ** 2
+        for coef, intercept in (
+            weighted_refit(X, y, used, full.weights, centred, False)
+            for used in (fit.coef, full.coef)
+        )
+    )
+    # An exact fit is so only to the rounding of the data.
+    least += full.weights @ (8 * np.finfo(X.dtype).eps * y) ** 2
+    spare, freedom = X.shape[1] - np.count_nonzero(fit.coef), full.weights.sum() - X.shape[1] - 1
+    bound = f.isf(_FALSE_ALARMS, spare, max(freedom, 1))
+    return bool((ours - least) * freedom > bound * spare * least)
 
 
 class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
@@ -77,8 +96,8 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
     def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Fits one model for each column of `y`.
 
-        A `sample_weight` of 2 is that sample twice. Fractional weights decide how often a sample is
-        drawn to select the features, and then weigh a last fit on all samples.
+        A `sample_weight` of 2 is that sample twice. Under fractional weights all but the lightest
+        samples select the features alike, and the weights then apply to a last fit on all.
         """
         X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
         counts = checked_weights(sample_weight, len(X))
@@ -91,7 +110,7 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
             targets = np.asarray(y, float).reshape(len(X), -1).T
             drawn = X[rows]
             far = far_rows(np.asarray(drawn, float))
-            fits = [self._fit_target(drawn, target[rows], far, limit) for target in targets]
+            fits = [self._best_fit(drawn, target[rows], far, limit) for target in targets]
         fits = [
             self._on_all_rows(fit, X, target, counts, rows, exact)
             for fit, target in zip(fits, targets, strict=True)
@@ -140,20 +159,39 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         kind = bool(self.fit_intercept), self.positive
         return _Fit(*weighted_refit(X, y, fit.coef, trust * counts, *kind), trust)
 
-    def _fit_target(self, X: np.ndarray, y: np.ndarray, far: np.ndarray, limit: int) -> _Fit:
+    def _best_fit(self, X: np.ndarray, y: np.ndarray, far: np.ndarray, limit: int) -> _Fit:
+        """With "auto" on a narrow table, it adds features until all together explain no more.
+
+        In a few rows, similar features may pay only together, and hide the outliers until then.
+        """
+        fit = self._fit_target(X, y, far, limit, "auto" if self._is_auto() else self.tol or 0.0)
+        count, width = int(np.count_nonzero(fit.coef)), X.shape[1]
+        if not (self._is_auto() and count < limit == width <= _NARROW and 3 * width < len(X)):
+            return fit
+        full = self._fit_target(X, y, far, width, 0.0)
+        while count < width and _lacks_fit(X, y, fit, full, bool(self.fit_intercept)):
+            count += 1
+            fit = self._fit_target(X, y, far, count, 0.0)
+        return fit
+
+    def _fit_target(
+        self, X: np.ndarray, y: np.ndarray, far: np.ndarray, limit: int, tol: Any
+    ) -> _Fit:
         """Fits again without the rows that are `far` out in `X` and that the others contradict."""
-        fits = [self._fit_rows(X, y, np.ones(len(X), bool), limit)]
+        fits = [self._fit_rows(X, y, np.ones(len(X), bool), limit, tol)]
         if far.any():
-            fits.append(self._fit_rows(X, y, ~far, limit))
+            fits.append(self._fit_rows(X, y, ~far, limit, tol))
         starts = [(fit.coef, fit.intercept) for fit in fits]
         bad = bad_leverage_rows(
             X.astype(float), y, starts, far, bool(self.fit_intercept), self.sigma_scale
         )
-        return self._fit_rows(X, y, ~bad, limit) if bad.any() else fits[0]
+        return self._fit_rows(X, y, ~bad, limit, tol) if bad.any() else fits[0]
 
-    def _fit_rows(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray, limit: int) -> _Fit:
-        if not self._is_auto():
-            return self._pursue(X, y, rows, limit, self.tol or 0.0)
+    def _fit_rows(
+        self, X: np.ndarray, y: np.ndarray, rows: np.ndarray, limit: int, tol: Any
+    ) -> _Fit:
+        if tol != "auto":
+            return self._pursue(X, y, rows, limit, tol)
         size = min(int(np.clip(len(X) // 5, *_FIRST_LIMITS)), limit)
         while True:
             fit = self._pursue(X, y, rows, size, "auto")

@@ -12,7 +12,10 @@ from itl_jax._conversion import on_host
 
 # Whole weights are taken as counts if their sum is under this multiple of the samples, or this.
 _MOST_COPIES, _MOST_ROWS = 20, 10_000
-# Under other weights no sample gets over a tenth of the draws, or a few would select the features.
+# Under other weights a sample is drawn at most once: a copy would repeat its noise as if it were
+# evidence. The lightest, which hold this share of the weight, are thinned out.
+_THINNED_SHARE = 0.02
+# In that, no sample counts for over a tenth, or a few would select the features.
 _FEWEST_DRAWN = 10
 
 
@@ -27,13 +30,15 @@ def checked_weights(sample_weight: Any, n: int) -> np.ndarray:
 
 
 def repeated_rows(weights: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Rows that occur in proportion to their weights, and whether exactly so."""
+    """The rows that select the features, and whether they stand for the weights exactly."""
     rows = np.arange(len(weights))
     if (weights % 1 == 0).all() and weights.sum() <= max(_MOST_COPIES * len(rows), _MOST_ROWS):
         return np.repeat(rows, weights.astype(int)), True
     shares = weights / weights.max()
     draws = np.minimum(shares, _largest_share(shares[shares > 0]))
-    ends = np.round(np.cumsum(draws / draws[shares > 0].mean()))
+    rising = np.sort(draws)
+    level = rising[np.argmax(np.cumsum(rising) >= _THINNED_SHARE * draws.sum())]
+    ends = np.floor(np.cumsum(np.minimum(draws / level, 1)) + 0.5)
     return np.repeat(rows, np.diff(ends, prepend=0).astype(int)), np.ptp(shares[shares > 0]) == 0
 
 
@@ -48,7 +53,9 @@ def trust_of_all(errors: np.ndarray, rows: np.ndarray, trust: np.ndarray) -> np.
     """The `trust` of `rows`, and for the other samples that of rows with errors like theirs."""
     sizes = np.abs(errors)
     order = np.argsort(sizes[rows])
-    spread = np.interp(sizes, sizes[rows][order], trust[order], right=0)
+    spread, largest = np.interp(sizes, sizes[rows][order], trust[order]), sizes[rows].max()
+    # Beyond those errors it falls as the tail of the solver's weights does.
+    spread[sizes > largest] *= (largest / sizes[sizes > largest]) ** 4
     spread[rows] = trust
     return spread
 

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -273,10 +274,18 @@ def test_residual_norms_run_from_the_signal_to_the_last_fit(name):
 
 
 @each_solver()
-def test_residual_norms_have_no_derivative(name):
+def test_residual_norms_have_their_derivative_or_no_finite_one(name):
     solver = get_solver(name)
-    gradient = jax.grad(lambda signal: solver(DICTIONARY, signal, SPARSITY).residual_norms.sum())
-    assert_array_equal(jax.jit(gradient)(SIGNAL), 0)
+
+    def norms(signal):
+        solution = solver(DICTIONARY, signal, SPARSITY)
+        return jnp.append(solution.residual_norms, jnp.linalg.norm(solution.residual))
+
+    first, passed, *_, last, of_residual = np.asarray(jax.jit(jax.jacrev(norms))(SIGNAL))
+    assert_allclose(first, SIGNAL / np.linalg.norm(SIGNAL), atol=1e-5)
+    assert_allclose(last, of_residual, atol=1e-3)
+    assert np.linalg.norm(last) > 0.5
+    assert not np.isfinite(passed).any()
 
 
 @each_solver(among=LEAST_SQUARES_SOLVERS)

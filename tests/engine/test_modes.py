@@ -31,6 +31,21 @@ def test_a_transfer_guard_finds_nothing_once_the_inputs_are_on_the_device(name):
     assert_allclose(coef, solve(name, SIGNALS, mask=MASKS).coef)
 
 
+@pytest.mark.parametrize("rows", [0, slice(None)], ids=["one signal", "a batch"])
+@pytest.mark.parametrize(
+    ("mode", "setting"), [(jax.transfer_guard, "disallow"), (jax.debug_nans, True)]
+)
+def test_neither_mode_objects_to_numpy_doubles_with_masked_nan(mode, setting, rows):
+    signals, mask = np.where(MASKS, np.float64(SIGNALS), np.nan)[rows], MASKS[rows]
+    with mode(setting):
+        coefs = [
+            itl.omp(np.float64(DICTIONARY), signals, SPARSITY, mask=mask).coef,
+            itl.omp(DICTIONARY, np.ma.masked_invalid(signals), SPARSITY).coef,
+            itl.omp(DICTIONARY, signals, SPARSITY, weights=np.float64(mask)).coef,
+        ]
+    assert_allclose(coefs, [solve("omp", SIGNALS, mask=MASKS).coef[rows]] * 3, atol=1e-5)
+
+
 def test_nor_does_it_with_sharded_inputs():
     dictionary, signals, mask = placed((WHOLE, FIRST, FIRST))
     with jax.transfer_guard("disallow"):

@@ -1,5 +1,6 @@
 """What a GPU or TPU would run, executed on the CPU."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -51,3 +52,13 @@ def test_a_block_waits_for_the_host_only_a_few_times(name, most):
     dictionary = unit_atoms(0, 200, 400)
     signals = noisy_signals(dictionary, 400)
     assert 0 < count_conditions(lambda: get_solver(name)(dictionary, signals, 10)) <= most
+
+
+@each_solver(among=("omp", "robust_omp"))
+@pytest.mark.parametrize("positive", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_large_batch_plans_no_more_than_the_manual_says(name, positive):
+    shapes = (jax.ShapeDtypeStruct(shape, "f") for shape in ((64, 4096), (50_000, 64)))
+    solver = jax.jit(lambda *arrays: get_solver(name)(*arrays, 8, positive=positive))
+    with accelerator_path():
+        planned = solver.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+    assert planned <= 512 << 20

@@ -64,3 +64,22 @@ def test_spare_atoms_of_a_large_dictionary_are_not_spent_on_outliers(share):
     errors = rng.normal(0, 0.5, (30, 100)) + 40 * (rng.random((30, 100)) < share)
     solution = itl.robust_omp(dictionary, np.float32(codes @ dictionary.T + errors), 20, tol="auto")
     assert np.mean(np.all((solution.coef != 0) == (codes != 0), axis=1)) >= 0.9
+
+
+def test_zero_atoms_do_not_raise_the_bar():
+    rng = np.random.default_rng(0)
+    atoms = np.float32(rng.normal(size=(30, 4)))
+    signals = np.float32(rng.normal(0, 0.6, (50, 4)) @ atoms.T + rng.normal(size=(50, 30)))
+    plain, padded = (
+        itl.omp(x, signals, 4, tol="auto") for x in (atoms, np.pad(atoms, ((0, 0), (0, 60))))
+    )
+    assert_array_equal(padded.support, plain.support)
+
+
+@each_solver(among=("omp", "robust_omp"))
+@pytest.mark.slow
+def test_a_group_gets_the_true_count(name):
+    rng = np.random.default_rng(0)
+    signals = rng.uniform(1, 2, (32, 4, 4)) @ DICTIONARY[:, :4].T
+    signals = np.float32(signals + 0.01 * rng.standard_t(3, signals.shape))
+    assert np.mean(solve(name, signals, joint=True, tol="auto").n_selected == 4) > 0.9

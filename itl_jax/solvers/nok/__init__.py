@@ -23,6 +23,7 @@ def inok_omp(
     weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
+    sum_to_one: bool = False,
     joint: bool = False,
     p: ArrayLike = 1.7,
     sigma: ArrayLike | None = None,
@@ -45,6 +46,7 @@ def inok_omp(
         weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
         max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
+        sum_to_one: with `positive`, make the coefficients shares that sum to 1.
         joint: give the signals along the last batch axis one support.
         p: the order of the loss. Small errors cost |e|^p.
         sigma: a fixed kernel width, in the signal's units.
@@ -69,7 +71,7 @@ def inok_omp(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
     problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
+    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
     return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 

@@ -11,11 +11,12 @@ from itl_jax.pursuit import reweighting
 from itl_jax.pursuit.batching import in_groups
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Fit, Found, Loss, Method, floored_width
+from itl_jax.pursuit.method import Fit, Found, Loss, Method, Refit, floored_width
 from itl_jax.pursuit.pursue import finish, pursue
 from itl_jax.pursuit.reweighting import fit_at, kernel_sigma, last_fit, reweight
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection
+from itl_jax.pursuit.simplex import constrained
 from itl_jax.pursuit.weighted_fit import EXACT, FINE, ROUGH
 
 
@@ -78,10 +79,13 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
     """Algorithm 2 with the given selection rule."""
 
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        def loop(atoms: Atoms, row: Row, refit: Refit) -> tuple[Found, Span]:
+            return pursue(atoms, row, sparsity, selection(atoms, row), refit)
+
         update = functools.partial(in_groups, functools.partial(_refit, max_reweights), row)
         identity = jnp.eye(sparsity, dtype=row.signal.dtype)
         refit = reweighting.as_refit(row, sparsity, update, memory=(0 * identity[0], 2 * identity))
-        found, span = pursue(atoms, row, sparsity, selection(atoms, row), refit)
+        found, span = constrained(loop, atoms, row, refit)
         fit, size = functools.partial(_last_fit, max_reweights), count_of(found.support)
         return finish(row, found, span, lambda span: in_groups(fit, row, span, size))
 

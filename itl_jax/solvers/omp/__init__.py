@@ -11,19 +11,24 @@ from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.operators.operator import DictionaryLike
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
+from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
 from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection, largest_reduction, normalized_correlation
+from itl_jax.pursuit.simplex import constrained
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp.by_gram import search_by_gram
 
 
 def _method(selection: Selection) -> Method:
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
+        def loop(atoms: Atoms, row: Row, refit: None) -> tuple[Found, Span]:
+            return pursue(atoms, row, sparsity, selection(atoms, row))
+
         def plain(atoms: Atoms, row: Row) -> Found:
-            return pursue(atoms, row, sparsity, selection(atoms, row))[0]
+            return constrained(loop, atoms, row)[0]
 
         if atoms.gram is None:
             return plain(atoms, row)
@@ -33,8 +38,11 @@ def _method(selection: Selection) -> Method:
 
 
 def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-    support = refined_support(atoms, row, jnp.full(sparsity, -1, jnp.int32))
-    return pursue(atoms, row, sparsity, ols_from(atoms, row, support, whole=True))[0]
+    def loop(atoms: Atoms, row: Row, refit: None) -> tuple[Found, Span]:
+        support = refined_support(atoms, row, jnp.full(sparsity, -1, jnp.int32))
+        return pursue(atoms, row, sparsity, ols_from(atoms, row, support, whole=True))
+
+    return constrained(loop, atoms, row)[0]
 
 
 _OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)
@@ -51,6 +59,7 @@ def omp(
     weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
+    sum_to_one: bool = False,
     joint: bool = False,
 ) -> Solution:
     """Orthogonal matching pursuit: the best normalised correlation, then least squares.
@@ -66,6 +75,7 @@ def omp(
         weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
         max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
+        sum_to_one: with `positive`, make the coefficients shares that sum to 1.
         joint: give the signals along the last batch axis one support.
 
     Examples:
@@ -76,7 +86,7 @@ def omp(
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
     problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
+    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
     return solve(_OMP, problem, sparsity, tol=tol)
 
 
@@ -90,6 +100,7 @@ def ols(
     weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
+    sum_to_one: bool = False,
     joint: bool = False,
     refine: bool = False,
 ) -> Solution:
@@ -112,5 +123,5 @@ def ols(
         Chen, Billings and Luo, 1989.
     """
     problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
+    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
     return solve(_REFINED if check_flag("refine", refine) else _OLS, problem, sparsity, tol=tol)

@@ -25,6 +25,7 @@ def robust_omp(
     weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
+    sum_to_one: bool = False,
     joint: bool = False,
     shape: Sequence[int] | None = None,
     sigma_scale: ArrayLike = 1.0,
@@ -49,6 +50,7 @@ def robust_omp(
         weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
         max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
+        sum_to_one: with `positive`, make the coefficients shares that sum to 1.
         joint: give the signals along the last batch axis one support.
         shape: `(m,)` if a signal is a series, or `(height, width)` or `(height, width, channels)`
             if it is such an image flattened row by row. Entries among bad neighbours are then
@@ -65,7 +67,7 @@ def robust_omp(
         [2.] [1. 0. 0. 0.]
     """
     problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint)._replace(max_sparsity=max_sparsity)
+    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
     method = robust_method(
         _checked_shape(shape, problem.dictionary.shape[0]),
         check_count("max_reweights", max_reweights, minimum=0),

@@ -17,10 +17,12 @@ from itl_jax._arithmetic import (
     squares,
 )
 from itl_jax.pursuit.dictionary import Atoms, gather
+from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Found
 from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
 from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.simplex import constrained, movable
 from itl_jax.pursuit.weighted import with_weights
 from itl_jax.solvers.robust.judge import chance_gain
 from itl_jax.solvers.robust.trust import FAR, Shape, relative_slope, root_trust, square_ratio
@@ -60,7 +62,8 @@ def weighted_by(shape: Shape, row: Row, start: Candidate) -> tuple[Array, Row, R
 
 def scaled_to(row: Row, unit: Array) -> Row:
     """`row` in multiples of `unit`."""
-    return row._replace(signal=clip_size(row.signal, _LARGEST * unit) / unit)
+    total = None if row.total is None else row.total / unit
+    return row._replace(signal=clip_size(row.signal, _LARGEST * unit) / unit, total=total)
 
 
 def fit_under(
@@ -72,14 +75,17 @@ def fit_under(
     limit = jnp.ceil(stage.share * jnp.asarray(most, unit.dtype) - 0.01).astype(jnp.int32)
     stops = limit == most if row.options.auto_tol else stage.last
 
-    support = jnp.where(kept, start.support, -1)
     chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_atoms, 0 * unit + row.n_observed()))
-    support = refined_support(atoms, weighted, support, chance, jnp.int32(refined))
     # `tol="auto"` has to see the atoms that it turns down, and a kept support lacks them.
     whole = refined | (kept & (not row.options.auto_tol))
-    selector = ols_from(atoms, weighted, support, whole)
-    found, span = pursue(atoms, weighted, len(support), selector, limit=limit, stops=stops)
 
+    def loop(atoms: Atoms, row: Row, refit: None) -> tuple[Found, Span]:
+        support = jnp.where(kept, start.support, -1)
+        support = refined_support(atoms, row, support, chance, jnp.int32(refined))
+        selector = ols_from(atoms, row, support, whole)
+        return pursue(atoms, row, len(support), selector, limit=limit, stops=stops)
+
+    found, span = constrained(loop, atoms, weighted)
     chosen = gather(atoms, row, found.support)
     basis = matmul(span.inverse_factor, chosen)
     fit = matmul(span.coordinates, basis)
@@ -101,7 +107,7 @@ def descend(shape: Shape, row: Row, basis: Array, fit: Candidate) -> Candidate:
     The basis is orthonormal under weights much like these, so the gradient points nearly at the
     minimum, and no matrix is needed. The length is Newton's, but never so long that the loss rises.
     """
-    weights = root_trust(shape, row, fit.error, fit.width) ** 2
+    basis, weights = movable(row, basis), root_trust(shape, row, fit.error, fit.width) ** 2
     direction = project(basis, weights * fit.error / fit.width)
     change = matmul(direction, basis)
     slopes = weights * relative_slope(square_ratio(fit.error, fit.width))
