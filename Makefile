@@ -5,7 +5,7 @@ OLDEST_JAX := $(shell sed -n 's/.*"jax>=\(.*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo paper test test-slow benchmark lint notebooks store-notebooks test-install test-oldest test-newest
+.PHONY: demo paper test test-slow benchmark docs lint notebooks store-notebooks test-install test-oldest test-newest
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
@@ -22,6 +22,10 @@ test-slow: $(READY)
 benchmark: $(READY)
 	-$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[benchmark]"
 	$(BIN)/python -m experiments.benchmark --size full
+
+docs: $(READY)
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -55,5 +59,5 @@ test-newest:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint,notebooks]" $(PINS)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint,notebooks,docs]" $(PINS)
 	touch $@

@@ -42,7 +42,7 @@ def updated_pages() -> dict[Path, str]:
             tables |= importlib.import_module(f"experiments.{name}").tables(PUBLISHED)
     return {
         page: TABLE.sub(lambda m: f"{m[1]}{tables[m[2]]}\n{m[3]}", page.read_text("utf-8"))
-        for page in sorted(DOCS.glob("*.md"))
+        for page in sorted(DOCS.rglob("*.md"))
     }
 
 

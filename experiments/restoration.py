@@ -1,11 +1,6 @@
 """`restore` on whole photographs and recordings, beside the best median filter."""
 
-import contextlib
-import re
-import tempfile
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from skimage.restoration import inpaint_biharmonic
@@ -26,7 +21,6 @@ DAMAGES = [
     "text",
     "none",
 ]
-MANUAL = Path(__file__).parent.parent / "docs" / "restore.md"
 DRAWN = ("scratches", "text")
 
 
@@ -78,31 +72,6 @@ def draw(run: Run) -> None:
     run.save(figure, "restoration")
 
 
-def draw_recipes(run: Run) -> None:
-    """Runs the manual's recipes, and draws each one's `given` beside its `result`."""
-    text = MANUAL.read_text("utf-8").split("## Keywords")[0]
-    recipes = re.findall(
-        r"^\*\*(.*?)\.?\*\*.*?^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE
-    )
-    figure, axes = panels(3, 4, (3.2, 2.3))
-    names: dict[str, Any] = {}
-    for (title, code), pair in zip(recipes, np.reshape(axes, (-1, 2)), strict=True):
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            exec(code, names)
-        given, restored = names["given"], names["result"].restored
-        shown = np.append(given[given != -9999], restored)
-        low, high = np.quantile(shown, [0, 1] if given.ndim == 1 else [0, 0.995])
-        for ax, name, values in zip(pair, (title, "restored"), (given, restored), strict=True):
-            ax.set_title(name, fontsize=10)
-            if given.ndim == 1:
-                ax.plot(values, linewidth=0.7)
-                ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
-            else:
-                ax.imshow(values, cmap="gray", vmin=low, vmax=high, interpolation="nearest")
-                ax.set_axis_off()
-    run.save(figure, "recipes")
-
-
 def tables(run: Run) -> dict[str, str]:
     rows = run.read("restored_photographs").drop(columns=["side", "seed"])
     rows["gain"] = rows.restore - rows["median"]
@@ -127,7 +96,6 @@ def main(run: Run) -> None:
     cells = grid(source=sources, damage=["clicks", "bursts", "none"], length=length, seed=0)
     run.collect("restored_recordings", on_recording, cells[: run.pick(1, None, None)])
     draw(run)
-    draw_recipes(run)
     print(*tables(run).values(), sep="\n\n")
 
 

@@ -13,7 +13,7 @@ from experiments.harness.reports import markdown, panels
 from experiments.harness.runs import Run, from_command_line, grid
 
 COMPARED = ["OMP", "CMP", "INOK-OMP", "robust_omp"]
-# Percent occluded and accuracy under Wright's protocol. docs/robust_omp.md gives the sources.
+# Percent occluded and accuracy under Wright's protocol. The manual gives the sources.
 PUBLISHED = {
     "SRC": {40: 0.903, 50: 0.653},
     "CESR": {40: 0.755, 50: 0.574},

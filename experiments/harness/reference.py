@@ -1,7 +1,7 @@
 """Algorithms 1 to 3 of the paper in plain NumPy, one signal at a time.
 
 This is the oracle of the tests and the baseline of the benchmarks, so it shares no code with the
-library. It computes in the dtype it is given. docs/paper.md explains each departure from the print.
+library. It computes in the dtype it is given. docs/methods/paper.md explains each departure.
 """
 
 import numpy as np

@@ -1,0 +1,53 @@
+"""Sphinx's settings. The site fetches nothing, so that it reads offline."""
+
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+
+import itl_jax
+
+project, release = "itl_jax", itl_jax.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+]
+nitpicky = True
+default_role = "code"
+smartquotes = False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+copybutton_prompt_text = ">>> "
+
+html_theme = "furo"
+html_title = f"itl_jax {release}"
+html_math_renderer = "mathml"
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+html_show_copyright = html_copy_source = False
+
+
+def write_mathml(translator: Any, node: nodes.Element) -> None:
+    """Browsers typeset MathML themselves, where MathJax would need the network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def tidy_docstring(app: Sphinx, kind: str, name: str, thing: Any, _: Any, lines: list) -> None:
+    """Leaves out types, as the signatures do. And |e| is a modulus, not a substitution."""
+    kept = (line for line in lines if not line.startswith(":vartype"))
+    lines[:] = [line if ">>>" in line else line.replace("|", r"\|") for line in kept]
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.connect("autodoc-process-docstring", tidy_docstring)
