@@ -17,7 +17,7 @@ extensions = [
 ]
 nitpicky = True
 default_role = "code"
-smartquotes = False
+smartquotes_action = "D"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
@@ -25,6 +25,8 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+# Without this, `coef_` would lose its underscore.
+strip_signature_backslash = True
 copybutton_prompt_text = ">>> "
 
 html_theme = "furo"
@@ -32,6 +34,8 @@ html_title = f"itl_jax {release}"
 html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
+# A page that was opened as a file may not fetch the search results' excerpts.
+html_show_search_summary = False
 html_show_copyright = html_copy_source = False
 
 

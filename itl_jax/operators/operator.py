@@ -29,7 +29,7 @@ class Operator:
 
     Args:
         matvec: the map, written with JAX, which finds its adjoint.
-        n_atoms: N.
+        n_atoms: the length of a code.
         dtype: of the code that `matvec` takes.
         norms: the atoms' Euclidean lengths, or one for all. Without them they are computed for up
             to 1,024 atoms, and else estimated. Only the choice of atoms depends on them.
