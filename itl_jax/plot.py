@@ -97,7 +97,8 @@ def restoration(
 ) -> list[Any]:
     """Draws a corrupted image or series, its restoration on the same scale, and the weights.
 
-    Of complex data it draws the magnitudes. What is masked or not finite stays blank.
+    Of complex data it draws the magnitudes. What is masked or not finite stays blank, and an alpha
+    channel is left out.
 
     Args:
         corrupted: a grey or colour image, or a flat signal if `shape` is given.
@@ -111,6 +112,8 @@ def restoration(
     """
     titles = ("corrupted", "restored", "weights")
     images = list(map(_samples, titles, (corrupted, restored, weights)))
+    if shape is None:
+        images = [image[..., :3] if image.shape[2:] == (4,) else image for image in images]
     sides = images[0].shape if shape is None else _drawable(shape)
     if shape is not None and all(image.size == math.prod(sides) for image in images):
         images = [image.reshape(sides) for image in images]
@@ -136,9 +139,14 @@ def restoration(
     return list(ax)
 
 
-def history(history: History | LearningHistory, *, ax: Any = None) -> Any:
-    """Draws the loss at each step of tuning or learning, and the best so far. Returns the axes."""
-    loss = np.where(np.isfinite(history.loss), history.loss, np.nan)
+def history(
+    history: History | LearningHistory | Float[ArrayLike, " steps"], *, ax: Any = None
+) -> Any:
+    """Draws the loss at each step of tuning or learning, and the best so far. Returns the axes.
+
+    It also takes the losses themselves, such as an estimator's `error_`.
+    """
+    loss = _floats("history", getattr(history, "loss", history))
     ax = _axes(ax, (5, 3))
     ax.plot(loss, ".", color="C0", label="tried")
     ax.plot(np.fmin.accumulate(loss), color="C3", drawstyle="steps-post", label="best so far")

@@ -105,6 +105,7 @@ def test_classify(run):
 def test_dictionary(run, truth):
     page = run("dictionary")
     assert recovered(truth.shapes, page.dictionary) == 1
+    assert recovered(page.parts.T, page.learned) == 1
     assert np.std(page.restored - truth.wall) < 3
 
 

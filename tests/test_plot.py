@@ -97,3 +97,11 @@ def test_a_band_of_nan_and_a_result_beyond_the_inputs_dtype_are_drawn(ax):
     assert_array_equal(shown[..., 2], 1)
     clipped, peak = np.int16([0, 32767, 0]), np.array([0, 5e4, 0])
     assert plot.restoration(clipped, peak, [1, 0, 1], shape=3, ax=ax)[0].get_ylim()[1] > 5e4
+
+
+def test_an_alpha_channel_is_left_out_and_bare_losses_are_drawn(ax):
+    rgba = np.linspace(0, 1, 24).reshape(2, 3, 4)
+    assert_allclose(
+        plot.restoration(rgba, rgba, rgba, ax=ax)[2].images[0].get_array(), rgba[..., :3]
+    )
+    assert_array_equal(line(plot.history([3, 1, 2], ax=ax), "best so far")[:, 1], [3, 1, 1])

@@ -65,11 +65,11 @@ def restore(
         width: the longest run of bad samples, or the thickest track. Whatever stands out and is no
             wider is damage, even if it is smooth. By default runs of up to 16 samples and thin
             tracks are damage if they are abrupt.
-        threshold: how many local deviations make a lone sample bad. By default it is the lower,
-            the more damage is found.
+        threshold: how many local deviations make a lone sample bad. By default it falls as more
+            damage is found.
         detect: whether to look for damage. If not, only what is missing or `clipped` is repaired.
         denoise: whether to remove white noise from all samples. `"auto"` does if the noise is
-            plain, but small beside the signal.
+            evident, but small beside the signal.
         clipped: `True` if the samples at each channel's two extremes lay there or beyond, or else
             the levels `(low, high)`.
 
