@@ -175,7 +175,12 @@ def _replace(learner: Learner, codes: _Codes, rule: Rule, allowed: Array) -> Lea
     )
     count = min(int(_MOST_REPLACED * len(atoms)) + 1, n)
     places = lax.top_k(jnp.where(judged, -worth, -jnp.inf), count)[1]
-    candidates, gains = _candidates(atoms, codes, rule, count)
+    candidates, gains, misfits = _candidates(atoms, codes, rule, count)
+    # An atom that stands for two leaves their difference, which no signal selects in its place.
+    # So where a newcomer went unused, the next is one of the two.
+    unused = (learner.seen < jnp.max(learner.seen)) & (use < _USELESS * jnp.median(use))
+    halves = _unit(candidates + atoms[misfits], candidates)
+    candidates = jnp.where(unused[places, None], halves, candidates)
     useless = (worth <= _USELESS * jnp.median(worth)) | (likeness > _TWIN**2)
     pays = (useless[places] | (worth[places] < gains)) & (gains > _NEGLIGIBLE)
     places = jnp.where(allowed & judged[places] & pays, places, len(atoms))
@@ -183,8 +188,8 @@ def _replace(learner: Learner, codes: _Codes, rule: Rule, allowed: Array) -> Lea
     return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), learner, fresh)
 
 
-def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Array, Array]:
-    """New atoms from what the worst fits leave, and their gains, with the best first."""
+def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Array, ...]:
+    """New atoms from the worst fits, best first, their gains, and the fits' main atom."""
     leftovers = jnp.where(codes.ordinary[:, None], codes.weights * codes.errors, 0)
     sizes = safe_norm(leftovers)
     worst = leftovers[lax.top_k(sizes, count)[1]]
@@ -201,7 +206,9 @@ def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Ar
     means = rule.constraint.nearest(means)
     gains = jnp.where(means.any(axis=1), jnp.mean(squares(along), axis=0), 0)
     gains, order = lax.top_k(gains, count)
-    return _unit(means, means)[order], gains
+    sizes = codes._replace(values=jnp.abs(codes.values))
+    usage = jax.vmap(partial(_mixture, sizes, len(atoms)), 1)(squares(along))
+    return _unit(means, means)[order], gains, jnp.argmax(usage, axis=1)[order]
 
 
 def _mixture(codes: _Codes, n_atoms: int, shares: Array) -> Array:
