@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
+from experiments.harness.accelerator import accelerator_path
 from tests.cases import each_solver, to_numpy
 
 M, N, SPARSITY = 40, 8, 8
@@ -138,3 +139,20 @@ def test_derivatives_are_finite_differences(name, x64):
 def test_it_needs_positive():
     with pytest.raises(ValueError, match="`sum_to_one`.*`positive=True`"):
         itl.omp(SPECTRA, PIXELS, 3, sum_to_one=True)
+
+
+@each_solver(among=("ols", "inok_omp", "robust_omp"))
+@pytest.mark.slow
+def test_devices_and_the_accelerator_path_give_the_same_shares(name):
+    options = {"positive": True, "sum_to_one": True, "mask": np.arange(M) > 2}
+    solver = getattr(itl, name)
+    expected = solver(SPECTRA, PIXELS, 3, **options).coef
+    with accelerator_path():
+        assert_allclose(itl.encode(solver, SPECTRA, PIXELS, 3, **options).coef, expected, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_fill_values_do_not_move_the_shares():
+    for fill in (-9999, 3e38, 1e300):
+        filled = np.where(np.arange(M) % 13 == 0, fill, np.float64(PIXELS))
+        assert_allclose(unmix("robust_omp", filled).coef, SHARES, atol=0.1)
