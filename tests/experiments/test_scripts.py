@@ -11,6 +11,7 @@ import itl_jax as itl
 from experiments import paper, publish
 from experiments.harness import inputs, methods
 from experiments.harness.runs import Run, grid
+from tests.experiments.claims import CLAIMS
 
 pytestmark = pytest.mark.xdist_group("experiments")
 
@@ -23,8 +24,10 @@ def test_it_runs_and_makes_its_tables(name, tmp_path, request):
     # This one calls optax itself, which needs the usual promotion.
     with jax.numpy_dtype_promotion("standard" if name == "learn_dictionary" else "strict"):
         experiment.main(run)
+    results, claim = CLAIMS[name]
+    assert claim(run.read(results)), run.read(results).to_string(max_colwidth=20)
     tables = experiment.tables(run)
-    assert tables
+    assert tables and set(tables) <= set(experiment.tables(publish.PUBLISHED))
     assert all(table.count("\n") >= 2 for table in tables.values())
 
 
