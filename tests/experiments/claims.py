@@ -49,7 +49,7 @@ CLAIMS = {
     ),
     # The paper prints 14.7 for OMP under χ² noise.
     "table2_noises": ("table2", lambda rows: abs(rows["mean"][0] - 14.7) < 5),
-    "table2_readings": ("table2_readings", lambda rows: (rows.OMP < rows["INOK-OMP"]).all()),
+    "table2_readings": ("table2_readings", lambda rows: (rows["INOK-OMP"] > rows.OMP).all()),
     "figure1_outliers": (
         "figure1",
         lambda rows: rows["right support"][0] == 0 and rows["mean"][0] > 3,
