@@ -206,8 +206,8 @@ def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Ar
     means = rule.constraint.nearest(means)
     gains = jnp.where(means.any(axis=1), jnp.mean(squares(along), axis=0), 0)
     gains, order = lax.top_k(gains, count)
-    sizes = codes._replace(values=jnp.abs(codes.values))
-    usage = jax.vmap(partial(_mixture, sizes, len(atoms)), 1)(squares(along))
+    unsigned = codes._replace(values=jnp.abs(codes.values))
+    usage = jax.vmap(partial(_mixture, unsigned, len(atoms)), 1)(squares(along))
     return _unit(means, means)[order], gains, jnp.argmax(usage, axis=1)[order]
 
 
