@@ -91,9 +91,10 @@ def saturated(signal: Any) -> Any:
     narrow = jax.dtypes.canonicalize_dtype(np.float64)
     if signal.real.dtype.itemsize <= narrow.itemsize:
         return signal
-    top, sizes = np.finfo(narrow).max, np.abs(signal)
-    beyond = (sizes > top) & np.isfinite(signal)
-    return np.where(beyond, np.copysign(top, signal.real), signal) if beyond.any() else signal
+    top = np.finfo(narrow).max
+    if not (beyond := np.abs(signal) > top).any():
+        return signal
+    return np.where(beyond & np.isfinite(signal), np.copysign(top, signal.real), signal)
 
 
 def common_floats(**arrays: Any) -> tuple[Float[Array, "..."], ...]:

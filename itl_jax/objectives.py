@@ -13,8 +13,9 @@ from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._conversion import as_numbers, explicitly_placed, in_one_dtype
 from itl_jax._sharding import on_whole_arrays, shard_by_shard, with_automatic_axes
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
-from itl_jax.engine.given_solver import given_solver, without
+from itl_jax.engine.given_solver import both_masks, given_solver, without
 from itl_jax.engine.inputs import check_problem
+from itl_jax.pursuit.dictionary import visible_part
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
 
@@ -93,12 +94,8 @@ def holdout_loss(
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
     solver, own = without(solver, "mask")
+    mask = both_masks(own, mask, signals)
     dictionary, signals, observed = check_problem(dictionary, signals, mask)[:3]
-    if own is not None:
-        own = check_problem(dictionary, signals, own).mask
-        observed = (
-            own if observed is None else jnp.all(jnp.stack(jnp.broadcast_arrays(own, observed)), 0)
-        )
     axes = signals.ndim - 1
     hidden, shown, dictionary = _hide(
         key, explicitly_placed(np.asarray(fraction, float)), dictionary, signals, observed
@@ -136,8 +133,8 @@ def _hide(
         return hidden, ~hidden, dictionary
     observed = jnp.broadcast_to(observed, signals.shape)
     # A NaN in a row of the dictionary that no signal observes must not reach a derivative.
-    used = observed.reshape(-1, len(dictionary)).any(axis=0)[:, None]
-    dictionary = on_whole_arrays(lambda used, atoms: jnp.where(used, atoms, 0), used, dictionary)
+    used = observed.reshape(-1, len(dictionary)).any(axis=0)
+    dictionary = on_whole_arrays(visible_part, dictionary, used)
     return hidden & observed, ~hidden & observed, dictionary
 
 

@@ -18,11 +18,8 @@ Solver = Callable[..., Solution]
 class _Bound(functools.partial[Solution]):
     def __call__(self, /, *arguments: Any, **keywords: Any) -> Solution:
         own, given = self.keywords.get("mask"), keywords.pop("mask", None)
-        if own is not None and given is not None:
-            own = as_mask(own)
-            check_mask_shape(own.shape, np.shape(arguments[1]))
-            given = own.reshape((1,) * (np.ndim(given) - own.ndim) + own.shape) & as_mask(given)
-        return super().__call__(*arguments, **keywords, mask=own if given is None else given)
+        mask = both_masks(own, given, arguments[1])
+        return super().__call__(*arguments, **keywords, mask=mask)
 
     @functools.cached_property
     def _value(self) -> Any:
@@ -41,6 +38,18 @@ def given_solver(solver: Solver) -> Solver:
     if type(solver) is not functools.partial:
         return solver
     return _Bound(solver.func, *solver.args, **solver.keywords)
+
+
+def both_masks(own: Any, given: Any, signal: Any) -> Any:
+    """What a solver's `own` mask and a `given` one both observe. Either may be `None`."""
+    if own is None or given is None:
+        return own if given is None else given
+    own, given = as_mask(own), as_mask(given)
+    for mask in (own, given):
+        check_mask_shape(mask.shape, np.shape(signal))
+    n_axes = max(own.ndim, given.ndim)
+    own, given = (x.reshape((1,) * (n_axes - x.ndim) + x.shape) for x in (own, given))
+    return own & given
 
 
 def keywords_of(solver: Solver, options: dict[str, Any]) -> dict[str, Any]:

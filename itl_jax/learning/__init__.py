@@ -92,10 +92,14 @@ def learn_dictionary(
     if mask is None:
         solver, mask = without(solver, "mask")
     rule = checked_rule(solver, check_sparsity(sparsity, n_atoms), positive_atoms, options)
-    rng = np.random.default_rng(jax.device_get(jax.random.key_data(key)))
-    source = RowSource(signals, mask)
+    rng, source = generator_of(key), RowSource(signals, mask)
     learner, history = learn(rng, rule, source, n_atoms, start, steps, batch_size, progress)
     return jax.device_put(learner.atoms.T), history
+
+
+def generator_of(key: PRNGKeyArray) -> np.random.Generator:
+    """The host's random numbers for this key."""
+    return np.random.default_rng(jax.device_get(jax.random.key_data(key)))
 
 
 def learn(

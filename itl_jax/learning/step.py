@@ -197,12 +197,13 @@ def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Ar
     # A row backs only the first candidate that it is like, so that a repeated one gains nothing.
     alike = squares(along) > _ALIKE**2 * sizes[:, None] ** 2
     along = jnp.where(alike & (jnp.cumsum(alike, axis=1) == 1), along, 0)
-    means = matmul(along.conj().T, leftovers)
     if rule.positive_codes:
         # A residual lies far outside the signals' cone, so the fit is added back.
         along = jnp.maximum(along, 0)
         code = jax.vmap(partial(_mixture, codes, len(atoms)), 1)(along)
         means = matmul(along.T, leftovers) + matmul(code, atoms)
+    else:
+        means = matmul(along.conj().T, leftovers)
     means = rule.constraint.nearest(means)
     gains = jnp.where(means.any(axis=1), jnp.mean(squares(along), axis=0), 0)
     gains, order = lax.top_k(gains, count)

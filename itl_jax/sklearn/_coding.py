@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from itl_jax._arguments import check_count, check_solver
 from itl_jax.engine.given_solver import given_solver
 from itl_jax.engine.row_source import RowSource
-from itl_jax.learning import learn
+from itl_jax.learning import generator_of, learn
 from itl_jax.learning.rule import Rule, checked_rule
 from itl_jax.learning.start import start_from
 from itl_jax.learning.step import Learner, learn_step
@@ -230,7 +230,7 @@ class RobustDictionaryLearning(_Coder):
 
     def _rng(self) -> np.random.Generator:
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        return np.random.default_rng(jax.device_get(jax.random.key_data(key)))
+        return generator_of(key)
 
     def _atoms(self) -> np.ndarray:
         check_is_fitted(self)
