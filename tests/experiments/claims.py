@@ -27,7 +27,7 @@ CLAIMS = {
     "learn_dictionary": ("learn_dictionary", lambda rows: (rows.inok_omp > rows.omp).all()),
     "learned_atoms": (
         "atom_photographs",
-        lambda rows: (rows[["cosines", "learned"]] > 30).all(None),
+        lambda rows: (rows[["cosines", "learned"]] > 30).all(axis=None),
     ),
     "parts": ("parts", lambda rows: rows["`NMF`"].tolist() == [1, 0]),
     "robustness": ("everyday", lambda rows: (rows.robust_omp > rows.oracle - 1).all()),
