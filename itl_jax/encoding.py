@@ -84,10 +84,12 @@ def encode(
         if own_weights is not None and weights is not None:
             raise ValueError("`weights` are given here and in `solver` too. Pass their product.")
         weights = own_weights if weights is None else weights
-    if mask is None:
-        solver, mask = without(solver, "mask")
+    solver, own_mask = without(solver, "mask")
     solver = given_solver(solver)
-    dictionary, source = as_dictionary(dictionary), RowSource(signals, mask, weights)
+    dictionary, source = (
+        as_dictionary(dictionary),
+        RowSource(signals, mask, own_mask, weights=weights),
+    )
     check_shapes(dictionary, np.broadcast_to(0, source.shape))
     batch, joint = source.shape[:-1], bool(keywords_of(solver, options).get("joint"))
     slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, joint)

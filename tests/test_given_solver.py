@@ -32,7 +32,9 @@ def test_encode_applies_both_masks():
 
     assert_allclose(encoded(MASKED), coef(SEEN), atol=1e-5)
     assert_allclose(encoded(MASKED, mask=MASKS), coef(SEEN & MASKS), atol=1e-5)
-    assert_allclose(encoded(partial(itl.omp, mask=MASKS), SIGNALS), coef(MASKS), atol=1e-5)
+    by_row = partial(itl.omp, mask=MASKS)
+    assert_allclose(encoded(by_row, SIGNALS), coef(MASKS), atol=1e-5)
+    assert_allclose(encoded(by_row, mask=SEEN), coef(SEEN & MASKS), atol=1e-5)
     with pytest.raises(ValueError, match="`weights`.*product"):
         encoded(partial(itl.omp, weights=1.0 * SEEN), weights=1.0 * SEEN)
 
@@ -58,6 +60,18 @@ def test_so_does_learning():
     learn = partial(itl.learn_dictionary, KEY, n_atoms=4, sparsity=2, steps=2)
     ours = learn(np.where(SEEN, MANY, np.float32(50)), solver=MASKED)[0]
     assert_array_equal(ours, learn(MANY, solver=itl.omp, mask=SEEN)[0])
+    both = learn(np.where(SEEN, MANY, np.float32(50)), solver=MASKED, mask=MASKS[1])[0]
+    assert_array_equal(both, learn(MANY, solver=itl.omp, mask=SEEN & MASKS[1])[0])
+
+
+@pytest.mark.parametrize("fit", ["fit", "partial_fit"])
+def test_so_does_the_learner_from_its_first_atoms_on(fit):
+    def learned(solver, fill):
+        options = {"n_nonzero_coefs": 2, "max_iter": 2, "solver": solver, "random_state": 0}
+        model = RobustDictionaryLearning(4, **options)
+        return getattr(model, fit)(np.where(SEEN, MANY, np.float32(fill))).components_
+
+    assert_array_equal(learned(MASKED, 50), learned(itl.omp, np.nan))
 
 
 @pytest.fixture

@@ -18,21 +18,23 @@ from itl_jax.engine.inputs import check_mask_shape, check_weights
 
 
 class RowSource:
-    """The arguments `signals`, `mask` and `weights`, checked without reading them."""
+    """The arguments `signals`, `mask` and `weights`, checked without reading them.
 
-    def __init__(self, signals: Any, mask: Any, weights: Any = None) -> None:
+    An entry is observed if it is in all `masks`, such as a call's and its solver's.
+    """
+
+    def __init__(self, signals: Any, *masks: Any, weights: Any = None) -> None:
         self._signals = as_rows("signals", signals)
         self.shape: tuple[int, ...] = tuple(self._signals.shape)
         if len(self.shape) < 2:
             raise ValueError(
                 f"`signals` must be (n, m), but its shape is {self.shape}. Reshape it."
             )
-        self._mask, self._weights = self._by_row("mask", mask), self._by_row("weights", weights)
-        self.has_mask = mask is not None or np.ma.is_masked(self._signals)
+        self._masks = [self._by_row("mask", mask) for mask in masks if mask is not None]
+        self._weights = None if weights is None else self._by_row("weights", weights)
+        self.has_mask = bool(self._masks) or np.ma.is_masked(self._signals)
 
     def _by_row(self, name: str, value: Any) -> Any:
-        if value is None:
-            return None
         source = as_rows(name, value)
         sides = tuple(source.shape)
         check_mask_shape(sides, self.shape, name)
@@ -46,8 +48,8 @@ class RowSource:
         """These rows as floats, and their mask or `None`. Zeros fill both up to `size` rows."""
         signals = as_array("signals", read_rows(self._signals, rows))
         mask = np.ones(signals.shape, bool) if self.has_mask else None
-        if self._mask is not None:
-            mask = np.broadcast_to(as_mask(read_rows(self._mask, rows)), signals.shape)
+        for source in self._masks:
+            mask = mask & np.asarray(as_mask(read_rows(source, rows)))
         signals, mask = unmask(signals, mask)
         signals = np.asarray(saturated(signals), float_dtype("signals", signals, complex_too=True))
         return _with_zero_rows(signals, size), None if mask is None else _with_zero_rows(mask, size)

@@ -89,10 +89,9 @@ def learn_dictionary(
     """
     check_key(key)
     n_atoms = check_count("n_atoms", n_atoms)
-    if mask is None:
-        solver, mask = without(solver, "mask")
+    solver, own_mask = without(solver, "mask")
     rule = checked_rule(solver, check_sparsity(sparsity, n_atoms), positive_atoms, options)
-    rng, source = generator_of(key), RowSource(signals, mask)
+    rng, source = generator_of(key), RowSource(signals, mask, own_mask)
     learner, history = learn(rng, rule, source, n_atoms, start, steps, batch_size, progress)
     return jax.device_put(learner.atoms.T), history
 

@@ -10,7 +10,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from itl_jax._arguments import check_count, check_solver
-from itl_jax.engine.given_solver import given_solver
+from itl_jax.engine.given_solver import given_solver, without
 from itl_jax.engine.row_source import RowSource
 from itl_jax.learning import generator_of, learn
 from itl_jax.learning.rule import Rule, checked_rule
@@ -188,7 +188,7 @@ class RobustDictionaryLearning(_Coder):
         if count > len(X):
             raise ValueError(f"`n_components` is {count}, but n_samples={len(X)}. Lower it.")
         with in_precision_of(X):
-            rule, source = self._rule(count, X.shape[1]), RowSource(X, _mask(X))
+            rule, source = self._rule_and_source(count, X)
             learned = learn(self._rng(), rule, source, count, None, steps, self.batch_size, False)
         return self._keep(learned[0], learned[1].loss)
 
@@ -197,12 +197,12 @@ class RobustDictionaryLearning(_Coder):
         first = not hasattr(self, "components_")
         X = self._checked(X, reset=first)
         X = X if first else X.astype(self.components_.dtype, copy=False)
-        mask = _mask(X)
-        if mask is not None and not mask.any():
+        if np.isnan(X).all():
             raise ValueError("`X` holds nothing but NaN. Skip this batch.")
         with in_precision_of(X):
             count = self._count(X) if first else len(self.components_)
-            rule = self._rule(count, X.shape[1])
+            rule, source = self._rule_and_source(count, X)
+            X, mask = source.read(slice(None))
             atoms = start_from(self._rng(), X, mask, count, rule) if first else self.components_
             learner, losses = Learner.of(atoms), [] if first else list(self.error_)
             if not first and hasattr(self, "_memory"):  # Older pickles have none.
@@ -224,9 +224,10 @@ class RobustDictionaryLearning(_Coder):
         asked = X.shape[1] if self.n_components is None else self.n_components
         return check_count("n_components", asked)
 
-    def _rule(self, n_components: int, n_features: int) -> Rule:
-        limit = self._limit(n_components, n_features)
-        return checked_rule(self.solver, limit, self.positive_atoms, {})
+    def _rule_and_source(self, n_components: int, X: np.ndarray) -> tuple[Rule, RowSource]:
+        solver, own_mask = without(self.solver, "mask")
+        rule = checked_rule(solver, self._limit(n_components, X.shape[1]), self.positive_atoms, {})
+        return rule, RowSource(X, _mask(X), own_mask)
 
     def _rng(self) -> np.random.Generator:
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))

@@ -67,7 +67,7 @@ def scaled_to(row: Row, unit: Array) -> Row:
 
 
 def fit_under(
-    shape: Shape, atoms: Atoms, row: Row, start: Candidate, stage: Any
+    shape: Shape, atoms: Atoms, n_atoms: Array, row: Row, start: Candidate, stage: Any
 ) -> tuple[Fitted, Candidate]:
     """Orthogonal least squares under the weights that `start` gives, as a `Stage` asks for it."""
     unit, scaled, weighted = weighted_by(shape, row, start)
@@ -75,7 +75,7 @@ def fit_under(
     limit = jnp.ceil(stage.share * jnp.asarray(most, unit.dtype) - 0.01).astype(jnp.int32)
     stops = limit == most if row.options.auto_tol else stage.last
 
-    chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_atoms, 0 * unit + row.n_observed()))
+    chance = 1 - jnp.exp(-2 * chance_gain(n_atoms, 0 * unit + row.n_observed()))
     # `tol="auto"` has to see the atoms that it turns down, and a kept support lacks them.
     whole = refined | (kept & (not row.options.auto_tol))
 

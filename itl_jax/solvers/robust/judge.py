@@ -5,8 +5,6 @@ claims, by the logarithm of the weighted error. What the atoms can explain is no
 claim that trusts more counts more. An atom that only one fit has must gain more than chance would.
 """
 
-import math
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -26,7 +24,7 @@ _RESOLUTION = 0.5
 _TIE = 1e-3
 
 
-def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candidate) -> Array:
+def advantage(shape: Shape, row: Row, n_atoms: Array, fit: Candidate, rival: Candidate) -> Array:
     """Positive if `fit` is the better one."""
     rounding = jnp.maximum(fit.rounding, rival.rounding)
     extra_atoms = (count_of(fit.support) - count_of(rival.support)).astype(rounding.dtype)
@@ -45,9 +43,9 @@ def advantage(shape: Shape, row: Row, n_atoms: int, fit: Candidate, rival: Candi
     return jnp.where(n_own > n_other, own_rate * own + other, own + other_rate * other) - _TIE
 
 
-def chance_gain(n_atoms: int, n_entries: Array) -> Array:
+def chance_gain(n_atoms: Array, n_entries: Array) -> Array:
     """How far the best of `n_atoms` lowers the logarithm of an error that is pure noise."""
-    return math.log(n_atoms) / jnp.maximum(n_entries, 1)
+    return jnp.log(n_atoms) / jnp.maximum(n_entries, 1)
 
 
 def _explained(row: Row, weights: Array, fit: Candidate) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from itl_jax._arithmetic import indices
 from itl_jax.pursuit.control import choose, one_of, scan
-from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.pursuit.dictionary import Atoms, n_candidates
 from itl_jax.pursuit.least_squares import empty_span
 from itl_jax.pursuit.method import nothing_found
 from itl_jax.pursuit.row import Row
@@ -93,7 +93,7 @@ class Plan(NamedTuple):
 
 def greedy_plan(shape: Shape, atoms: Atoms, row: Row) -> Plan:
     """That of `robust_omp`."""
-    return Plan(STAGES, partial(fit_under, shape, atoms, row), REFITS)
+    return Plan(STAGES, partial(fit_under, shape, atoms, n_candidates(atoms), row), REFITS)
 
 
 class _State(NamedTuple):
@@ -107,7 +107,7 @@ def run_stages(
 ) -> tuple[Fitted, Array]:
     """The last stage's fit, and the kernel width for its errors."""
     ones, empty = jnp.ones_like(row.signal.real), nothing_found(row, sparsity)
-    widest = ones[0] * (jnp.finfo(ones.dtype).max / 4)
+    widest, n_atoms = ones[0] * (jnp.finfo(ones.dtype).max / 4), n_candidates(atoms)
 
     def start_from(fitted: Array, gain: Array) -> Candidate:
         error, rounding = row.signal - fitted, rounding_level(row, fitted)
@@ -134,7 +134,7 @@ def run_stages(
             return with_width(stage.after, choose(count > 0, moved, fit), start)
 
         fit = scan(refit, fit, indices(1 + plan.refits), ones)
-        wins = advantage(shape, row, atoms.n_atoms, fit, state.best) > stage.hurdle
+        wins = advantage(shape, row, n_atoms, fit, state.best) > stage.hurdle
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 
