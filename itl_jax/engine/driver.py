@@ -76,12 +76,14 @@ def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Soluti
         limit=_spread(given.limit, shape[:-1]),
         params=_spread(given.params, shape[:-1]),
     )
+    # The derivative rule calls the search again, and `jit` spares it a second trace.
+    search = jax.jit(partial(_search, method, slots))
 
     def solve_batch(shared: _Shared, given: Row) -> Solution:
         row = given if given.scales is None else weigh_rows(given)
         if given.limit is not None:
             row = row._replace(limit=jnp.where(given.limit > sparsity, 0, given.limit))
-        solution = _search(method, slots, shared, row)[0]
+        solution = _with_derivatives(method, search, shared, row)[0]
         solution = _with_slots(solution, sparsity, sparsity if row.limit is None else row.limit)
         solution = dataclasses.replace(solution, mask=row.mask)
         return solution if given.scales is None else unweigh(solution, given, row)
@@ -109,7 +111,6 @@ def _with_slots(batch: Solution, sparsity: int, limit: Array | int) -> Solution:
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple[Solution, LastFit]:
     def batch(shared: _Shared, given: Row) -> tuple[Solution, LastFit]:
         # A search divides 0 by 0 in branches that it discards.
@@ -168,9 +169,16 @@ def _solve_row(
     return solution, fit
 
 
-@partial(_search.defjvp, symbolic_zeros=True)
-def _search_jvp(method: Method, sparsity: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    solution, fit = _search(method, sparsity, *primals)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_derivatives(
+    method: Method, search: Any, shared: _Shared, given: Row
+) -> tuple[Solution, LastFit]:
+    return search(shared, given)
+
+
+@partial(_with_derivatives.defjvp, symbolic_zeros=True)
+def _derivatives(method: Method, search: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    solution, fit = _with_derivatives(method, search, *primals)
     (dictionary, _), given = primals
     (change, _), changes = jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
 

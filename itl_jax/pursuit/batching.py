@@ -81,6 +81,7 @@ def on_block(function: Callable[[Any, Any], Any], shared: PyTree, row: PyTree, m
     `function` must close over no array.
     """
 
+    @jax.jit  # Keeps the trace for each pass of `vmap` over a loop around it.
     def whole(shared: PyTree, rows: PyTree) -> PyTree:
         return map_blocks(partial(function, shared), rows, max(most, 1))
 
@@ -95,6 +96,7 @@ def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """
     row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments))
     most = device().group_bytes // row_bytes
+    function = jax.jit(function)
     return on_block(lambda _, rows: jax.vmap(function)(*rows), (), arguments, most)
 
 

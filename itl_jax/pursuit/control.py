@@ -119,13 +119,15 @@ def repeat(
             return scan(step_if_due, state, indices(steps_per_test), like)
         return varying(body(state))
 
-    return lax.while_loop(keep_going, steps, varying(state))
+    # `vmap` passes over a loop's body several times. Under `jit` it reuses its work.
+    return lax.while_loop(keep_going, jax.jit(steps), varying(state))
 
 
 def scan(body: Callable[[State, Any], State], state: State, items: Any, like: Array) -> State:
     """`lax.scan` without outputs, for a state as in `repeat`. No device has to test a condition."""
     varying = _varying_like(like)
-    return lax.scan(lambda old, item: (varying(body(old, item)), None), varying(state), items)[0]
+    step = jax.jit(lambda old, item: (varying(body(old, item)), None))
+    return lax.scan(step, varying(state), items)[0]
 
 
 def once_or_twice(step: Callable[[State], tuple[State, Array]], state: State, like: Array) -> State:
