@@ -1,10 +1,13 @@
 """Fixtures shared by all tests."""
 
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
+
+from tests.cases import SOLVERS
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -19,30 +22,17 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_E
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent.parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
-# In these files `make test` takes only these solvers. The first three use every shared part.
+# Tracing makes millions of objects that live on, and Python would scan them again and again.
+gc.set_threshold(100_000, 20, 100)
+
+# `make test` repeats a test for other solvers only in these files, and elsewhere takes `omp` alone.
 QUICK_SOLVERS = {
-    "test_conventions": ("omp", "inok_omp", "robust_omp"),
-    "test_inputs": ("omp", "inok_omp", "robust_omp"),
-    "test_accelerator_path": ("omp", "inok_omp", "robust_omp"),
-    "test_derivatives": ("omp", "inok_omp"),
-    "test_transforms": ("omp", "inok_omp"),
-    "test_hidden_values": ("omp", "robust_omp"),
-    "test_shares": ("omp", "ols"),
-    "test_kinds": ("omp", "ols", "robust_omp"),
-    "test_fast_paths": ("omp", "ols"),
+    "test_conventions": ("omp", "inok_omp", "robust_omp"),  # These use every shared part.
+    "test_agreement": SOLVERS,
+    "test_baselines": SOLVERS,
+    "test_custom": SOLVERS,
     "test_solving": ("omp", "htp"),
-} | dict.fromkeys(
-    [
-        "test_containers",
-        "test_devices",
-        "test_kinds_contract",
-        "test_limits",
-        "test_modes",
-        "test_properties",
-        "test_sharding",
-    ],
-    ("omp",),
-)
+}
 
 
 @pytest.fixture(scope="session")
@@ -61,13 +51,12 @@ def x64():
     jax.config.update("jax_enable_x64", before)
 
 
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups in the same hook.
 def pytest_collection_modifyitems(items):
-    """Marks what `make test` leaves to `make test-slow`, to stay under ten minutes.
-
-    That is the experiments, and for most solvers the tests that compile new programs.
-    """
+    """Leaves most solvers to `make test-slow`, and keeps a file's programs with one worker."""
     for item in items:
         solver = item.callspec.params.get("name") if hasattr(item, "callspec") else None
-        quick = QUICK_SOLVERS.get(item.path.stem)
-        if item.path.stem == "test_scripts" or (quick and solver not in (None, *quick)):
+        if solver in SOLVERS and solver not in QUICK_SOLVERS.get(item.path.stem, ("omp",)):
             item.add_marker(pytest.mark.slow)
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))

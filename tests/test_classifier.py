@@ -97,6 +97,7 @@ def test_weighted_equals_l2_after_least_squares():
 
 
 @each_rule
+@pytest.mark.slow
 def test_a_single_signal_equals_its_row(rule):
     label = classify(SIGNAL, solve("inok_omp"), rule=rule)
     assert label.shape == ()
@@ -156,6 +157,7 @@ def test_the_size_of_the_signal_does_not_matter(rule, scale):
 
 
 @each_rule
+@pytest.mark.slow
 def test_the_mask_comes_from_the_solution(rule):
     signals = np.where(MASKS, SIGNALS, np.nan)
     solution = solve("omp", signals, mask=MASKS)
@@ -180,6 +182,7 @@ def test_inside_jit_and_vmap_with_traced_labels(rule):
 
 
 @each_rule
+@pytest.mark.slow
 def test_class_residuals_are_differentiable(x64, rule):
     @jax.jit
     @jax.value_and_grad

@@ -56,6 +56,7 @@ def test_so_do_the_objectives():
     )
 
 
+@pytest.mark.slow
 def test_so_does_learning():
     learn = partial(itl.learn_dictionary, KEY, n_atoms=4, sparsity=2, steps=2)
     ours = learn(np.where(SEEN, MANY, np.float32(50)), solver=MASKED)[0]
@@ -109,6 +110,7 @@ def test_data_sets_of_nearly_one_size_share_a_program(no_compiling):
             assert_array_equal(itl.encode(itl.omp, DICTIONARY, MANY[:n], 3).support, whole[:n])
 
 
+@pytest.mark.slow
 def test_so_do_regressions_with_other_limits(no_compiling):
     X, y = np.float64(DICTIONARY[:, :20]), np.float64(SIGNALS[0])
     RobustOMP(n_nonzero_coefs=1).fit(X, y)

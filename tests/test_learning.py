@@ -34,6 +34,7 @@ def test_it_finds_the_atoms_at_any_scale(scale):
     assert_array_equal(learn(scale * CLEAN)[0], atoms)
 
 
+@pytest.mark.slow
 def test_outliers_ruin_least_squares_but_not_the_default():
     signals = np.float32(CLEAN + (LUCK < 0.1) * RNG.uniform(-20, 20, CLEAN.shape))
     signals[LUCK < 0.002] = 1e30
@@ -99,6 +100,7 @@ def test_batches_are_slices_of_sorted_data_and_compile_once():
     assert sum(lengths) == 100 * 100 + 4 * 24
 
 
+@pytest.mark.slow
 def test_complex_atoms():
     true = TRUE * np.exp(1j * RNG.uniform(0, 6, TRUE.shape))
     atoms, _ = learn(CODES * np.exp(6j * LUCK[:, :24]) @ true.T)
@@ -125,6 +127,7 @@ def test_mistakes_are_named(signals, options, message):
         learn(signals, **options)
 
 
+@pytest.mark.slow
 def test_positive_atoms_are_the_parts_of_mixtures():
     parts, signals = mixtures(3000, 0.0, seed=0)
     options = {"solver": itl.omp, "positive": True, "positive_atoms": True}
@@ -150,6 +153,7 @@ def test_positive_atoms_refuse_what_cannot_be_positive():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_positive_codes_end_at_the_edges_of_the_datas_cone(seed):
     stains, rng = np.array([[0.65, 0.70, 0.29], [0.07, 0.99, 0.11]]), np.random.default_rng(seed)
     pixels = np.float32(rng.exponential(1, (2000, 2)) @ stains + 0.01 * rng.normal(size=(2000, 3)))

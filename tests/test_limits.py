@@ -73,6 +73,7 @@ def test_a_sparsity_far_above_the_signals_length_costs_nothing(name):
 
 
 @each_solver(among={"omp", "inok_omp", "robust_omp"})
+@pytest.mark.slow
 def test_a_million_rows(name):
     solver, shapes, size = get_solver(name), (DICTIONARY.shape, (10**6 + 3, 64)), 256e6
 

@@ -27,6 +27,7 @@ def test_leverage_points_get_no_weight_and_do_not_steer_the_selection():
     assert_array_equal(first.coef_, second.coef_)
 
 
+@pytest.mark.slow
 def test_the_default_limit_follows_the_rows_and_auto_finds_the_count():
     job = regression_job("1,000 features, 10% wild targets", 23)
     assert RobustOMP().fit(job.X, job.y).n_nonzero_coefs_ == 10

@@ -108,6 +108,7 @@ def test_the_classifier_takes_a_solver_that_knows_its_dictionary():
 
 
 @pytest.mark.parametrize("intercept", [-50.0, 50.0])
+@pytest.mark.slow
 def test_positive_coefficients_with_an_intercept_of_either_sign(intercept):
     y = Y + 3 * X[:, 11] + intercept + np.where(np.arange(120) < 24, 1e3, 0)
     model = RobustOMP(n_nonzero_coefs=3, positive=True).fit(X, y)
@@ -155,6 +156,7 @@ def test_the_decision_function_is_the_share_that_a_class_explains():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_uneven_fractional_weights_are_no_evidence_for_more_features(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(100, 30))
@@ -164,6 +166,7 @@ def test_uneven_fractional_weights_are_no_evidence_for_more_features(seed):
     assert model.weights_.min() > 0.5
 
 
+@pytest.mark.slow
 def test_auto_keeps_features_that_pay_only_together_in_few_rows():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20, 1)) + 0.1 * rng.normal(size=(20, 5))

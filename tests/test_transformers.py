@@ -43,6 +43,7 @@ def test_on_clean_data_the_coder_stands_in_for_scikit_learns():
     assert_allclose(ours, theirs, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_coder_repairs_outliers_and_gaps():
     clean = np.abs(CODES[:60]) @ TRUE.T
     damaged = np.where(LUCK[:60] < 0.1, np.nan, np.where(LUCK[:60] > 0.95, 100, clean))
@@ -69,6 +70,7 @@ def misfit(model):
     return np.std(model.inverse_transform(model.transform(CLEAN)) - CLEAN)
 
 
+@pytest.mark.slow
 def test_ten_passes_over_twelve_batches_come_near_one_fit():
     model = streaming()
     for batch in 10 * np.array_split(CLEAN, np.cumsum(np.arange(44, 55))):

@@ -117,6 +117,7 @@ def test_classification_loss_is_a_soft_error_rate(rule):
     assert_allclose(loss, np.mean(1 / (1 + np.exp(-margins / 0.05))), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_classification_loss_can_be_tuned():
     labels = np.arange(N) % 4
     objective = partial(itl.classification_loss, sparsity=SPARSITY)
@@ -124,6 +125,7 @@ def test_classification_loss_can_be_tuned():
     assert history.loss.min() < history.loss[0]
 
 
+@pytest.mark.slow
 def test_tuning_lowers_the_error_on_other_signals():
     dictionary, coef, clean = jax.tree.leaves(itl.datasets.sparse_problem(jax.random.key(0), 64))
     signals = itl.datasets.add_noise(jax.random.key(1), clean, "gaussian")

@@ -223,6 +223,7 @@ def test_importing_needs_no_extras():
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 
 
+@pytest.mark.slow
 def test_the_real_database(yale_b_path):
     faces = datasets.load_yale_b(yale_b_path, shape=(12, 10))
     assert faces.images.shape == (2414, 12, 10)

@@ -72,6 +72,7 @@ def test_so_do_the_functions_around_the_solvers():
     assert_array_equal(restored, itl.restore(tone).restored)
 
 
+@pytest.mark.slow
 def test_tune_takes_masked_arrays_and_frames():
     objective = partial(itl.holdout_loss, sparsity=3)
     tune = partial(itl.tune, objective, {"p": 1.7}, steps=3)
@@ -97,6 +98,7 @@ def test_what_is_no_matrix_of_numbers_is_refused(dictionary, cure):
             call(dictionary, SIGNALS, 1)
 
 
+@pytest.mark.slow
 def test_conversion_imports_neither_pandas_nor_torch():
     code = "import sys, itl_jax; assert not {'pandas', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

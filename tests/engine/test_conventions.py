@@ -181,6 +181,7 @@ def test_dtypes_under_x64(x64, name, dictionary, signal, expected):
 
 
 @each_solver()
+@pytest.mark.slow
 def test_float64_is_computed_in_float64(x64, name):
     dictionary, signal = DICTIONARY.astype(float) / 3, SIGNAL.astype(float) / 3
     solution = solve(name, signal, dictionary)
@@ -274,6 +275,7 @@ def test_residual_norms_run_from_the_signal_to_the_last_fit(name):
 
 
 @each_solver()
+@pytest.mark.slow
 def test_residual_norms_have_their_derivative_or_no_finite_one(name):
     solver = get_solver(name)
 
@@ -321,6 +323,7 @@ def test_an_easy_problem_converges(name):
 
 
 @each_solver(taking="max_reweights")
+@pytest.mark.slow
 def test_running_into_the_cap_is_reported(name):
     assert solve(name).converged
     # Without a weight `custom_omp` is least squares, which needs no reweighting.

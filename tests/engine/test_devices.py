@@ -60,6 +60,7 @@ def test_it_and_its_gradient_lower_for_accelerators(name, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+@pytest.mark.slow
 def test_sharded_signals_give_the_same_codes_labels_and_gradients(kind):
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
     signals = MIXED_SIGNALS[:4]

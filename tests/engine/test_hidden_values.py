@@ -48,6 +48,7 @@ def test_nor_if_another_row_observes_it_or_else_there_is_a_status(name):
     assert_invalid(solve(name, SIGNALS, with_junk(1e20), mask=masks)[:-1])
 
 
+@pytest.mark.slow
 def test_nor_on_weights_derivatives_paths_and_classes():
     def results(dictionary):
         def solved(dictionary, signal):

@@ -94,6 +94,7 @@ def test_vmap_over_sharded_rows_encode_and_the_accelerator_path(name, kind):
 
 
 @each_kind
+@pytest.mark.slow
 def test_derivatives_equal_differences(name, kind, x64):
     solver, *inputs = problem(name, kind)
     if takes(name, "reweight_tol"):
@@ -125,6 +126,7 @@ def test_derivatives_equal_differences(name, kind, x64):
         )
 
 
+@pytest.mark.slow
 def test_encode_never_cuts_a_group():
     signals = noisy_signals(DICTIONARY, 9)
     coded = itl.encode(partial(itl.omp, joint=True), DICTIONARY, signals, 5, chunk_size=4)

@@ -65,6 +65,7 @@ def test_a_line_far_from_the_origin(name, intercept):
     assert_allclose(solution.coef, [intercept, 2], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_its_derivative_does_not_square_the_condition_number():
     jacobian = jax.jacobian(lambda y: itl.omp(LINE, y, 2).coef)(LINE @ np.float32([-20_000, 2]))
     expected = np.linalg.pinv(LINE.astype(float))

@@ -56,6 +56,7 @@ def test_a_padded_call_gives_the_answer_of_an_unpadded_one(name):
 
 
 @pytest.mark.parametrize("options", [{"positive": True}, {"refine": True}, {"joint": True}])
+@pytest.mark.slow
 def test_padding_leaves_the_other_options_alone(options):
     expected = unpadded("ols", SIGNALS, 7, **options)
     padded = solve("ols", SIGNALS, sparsity=7, **options)
@@ -81,6 +82,7 @@ def test_each_row_gets_the_answer_for_its_own_sparsity(name):
         assert_same(first_slots(row(solution, i), limit), alone)
 
 
+@pytest.mark.slow
 def test_a_large_batch_heeds_each_sparsity_too():
     signals = noisy_signals(DICTIONARY, 3000)
     limits = np.resize(LIMITS, len(signals))
@@ -123,6 +125,7 @@ def test_a_sweep_compiles_nothing_after_its_first_call(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed():
     def double(x):
         return 2 * x

@@ -69,6 +69,7 @@ def test_every_mix_gives_the_plain_codes_and_gradients(mix, mapped):
 
 @each_solver()
 @pytest.mark.parametrize("mapped", [False, True], ids=["batch", "vmap"])
+@pytest.mark.slow
 def test_sharded_rows_need_no_communication(name, mapped):
     code, arrays = coder(name, mapped), placed(MIXES["rows"])
 
@@ -134,6 +135,7 @@ def test_the_classifier_under_vmap():
     assert_close(mapped(*placed(MIXES["rows"])), mapped(*ARRAYS))
 
 
+@pytest.mark.slow
 def test_vmap_over_sharded_parameters():
     mapped = jax.vmap(lambda tol: itl.omp(DICTIONARY, SIGNALS, 3, tol=tol).values)
     tolerances = np.float32([0, 0.5, 0.7, 0.9])

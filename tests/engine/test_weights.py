@@ -48,14 +48,17 @@ def test_the_answer_is_that_of_the_scaled_rows(name):
 
 
 @pytest.mark.parametrize("options", [{"positive": True}, {"tol": "auto"}, {"refine": True}])
+@pytest.mark.slow
 def test_other_options_see_the_scaled_rows_too(options):
     assert_scaled_rows("ols", DICTIONARY, SIGNALS, **options)
 
 
+@pytest.mark.slow
 def test_complex_data_takes_real_weights():
     assert_scaled_rows("omp", COMPLEX_DICTIONARY, noisy_signals(COMPLEX_DICTIONARY))
 
 
+@pytest.mark.slow
 def test_a_fixed_width_is_in_the_units_of_the_scaled_rows():
     assert_scaled_rows("inok_omp", DICTIONARY, SIGNALS, sigma=0.5)
 

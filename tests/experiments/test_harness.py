@@ -28,6 +28,7 @@ def test_digits_job():
 
 
 @pytest.mark.parametrize(("protocol", "counts"), [("halves", (1209, 1205)), ("wright", (719, 455))])
+@pytest.mark.slow
 def test_face_job(yale_b_path, protocol, counts):
     job = inputs.face_job(protocol, 0, fraction=0.2, shape=(48, 42))
     assert_consistent(job, *counts, (48, 42))

@@ -13,7 +13,7 @@ from experiments.harness import inputs, methods
 from experiments.harness.runs import Run, grid
 from tests.experiments.claims import CLAIMS
 
-pytestmark = pytest.mark.xdist_group("experiments")
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", publish.SOURCES)

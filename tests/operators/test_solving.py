@@ -50,6 +50,7 @@ def test_a_masked_convolution_gets_the_answer_of_its_matrix(name):
 
 
 @each_solver(among=TAKERS)
+@pytest.mark.slow
 def test_so_does_a_complex_product_under_weights(name):
     keep = np.random.default_rng(3).random(128) < 0.6
     scan = operators.fourier(128, keep=keep) @ operators.wavelets(128, "db2", levels=2)
@@ -58,10 +59,12 @@ def test_so_does_a_complex_product_under_weights(name):
 
 @each_solver(among={"omp", "robust_omp"})
 @pytest.mark.parametrize("keyword", ["positive", "joint"])
+@pytest.mark.slow
 def test_so_do_other_kinds_of_code(name, keyword):
     assert_as_dense(getattr(itl, name), operators.convolution(KERNELS, LENGTH), **{keyword: True})
 
 
+@pytest.mark.slow
 def test_so_do_encode_and_an_operator_of_lineax():
     operator = operators.convolution(KERNELS, LENGTH)
     signals = signals_of(operator)
@@ -76,6 +79,7 @@ def test_so_do_encode_and_an_operator_of_lineax():
 
 
 @each_solver(among={"omp", "htp"})
+@pytest.mark.slow
 def test_vmap_takes_a_stack_of_operators_and_a_bad_one_spoils_no_other(name):
     solver, operator = getattr(itl, name), operators.convolution(KERNELS, LENGTH)
     signal = signals_of(operator)[0]
@@ -113,6 +117,7 @@ def test_a_kernels_gradient_matches_central_differences(x64, name):
     assert_allclose(np.vdot(loss(kernels)[1], step), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_what_a_matvec_closes_over():
     signal = np.float32([0, 6, 0])
 

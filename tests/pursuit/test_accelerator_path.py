@@ -37,6 +37,7 @@ def test_it_gives_the_cpus_answers_also_where_atoms_are_refused(name):
     assert (np.abs(found[1].residual - expected[1].residual) <= 1e-3 * size).all()
 
 
+@pytest.mark.slow
 def test_a_long_support_by_gram_matrix_and_in_shard_map_gives_the_cpus_answers():
     signals = noisy_signals(DICTIONARY, 3000)
     expected = solve("omp", signals, sparsity=19, tol=0.02)

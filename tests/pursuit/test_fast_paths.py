@@ -123,6 +123,7 @@ def test_blocks_under_nested_vmap_equal_single_rows(name, monkeypatch):
 
 
 @pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_derivatives_across_blocks_are_those_of_least_squares(order, monkeypatch):
     monkeypatch.setattr(control, "CPU", control.CPU._replace(block_bytes=1, least_block_rows=5))
     signals = MANY[:13]
@@ -166,6 +167,7 @@ def test_a_dictionary_of_a_hundred_thousand_atoms():
 
 
 @pytest.mark.parametrize("sparsity", [1, 3, 13, 37])
+@pytest.mark.slow
 def test_the_gram_recursion_equals_the_plain_loop_on_coherent_atoms(sparsity):
     coherent, signals = DICTIONARY + DICTIONARY[:, :1], np.tile(MANY, (-(-9 // sparsity), 1))
     assert (N, N) in shapes_in(lambda a, b: itl.omp(a, b, sparsity), coherent, signals)

@@ -24,6 +24,7 @@ def test_a_full_solve_is_weighted_least_squares(scale):
 
 @pytest.mark.parametrize("common", [0.0, 1.0], ids=["random", "coherent"])
 @pytest.mark.parametrize("p", [1.0, 1.7])
+@pytest.mark.slow
 def test_five_entries_for_each_atom_give_the_references_fits(p, common):
     rng = np.random.default_rng(1)
     dictionary = unit_atoms(0, 100, 150) + np.float32(common) * unit_atoms(1, 100, 1)

@@ -90,6 +90,7 @@ def test_a_saturated_sky_is_not_salt():
 
 @pytest.mark.parametrize("damage", ["10% random-valued", "30% random-valued"])
 @pytest.mark.parametrize(("end", "edge", "gain"), [(0, 14, 2), (1, 14, 2), (1, 0.1, 0)])
+@pytest.mark.slow
 def test_a_small_saturated_area_full_of_impulses_is_not_paint(end, edge, gain, damage):
     spot = np.clip((np.hypot(*(np.indices((64, 64)) - 32)) - 14) / edge, 0, 1)
     clean = end + spot * (0.2 + 0.6 * PHOTO - end)
@@ -193,6 +194,7 @@ def test_the_cosines_given_are_the_default_and_transposed_get_a_warning():
         itl.restore(np.ones((20, 20)), dictionary=cosines.T)
 
 
+@pytest.mark.slow
 def test_atoms_learned_from_a_damaged_texture_beat_the_cosines():
     clean = inputs.photograph("gravel")[:128, :128]
     given, _ = damage_photograph(np.random.default_rng(1), clean, "30% random-valued")
@@ -205,6 +207,7 @@ def test_atoms_learned_from_a_damaged_texture_beat_the_cosines():
     assert psnr(second.restored, clean) > psnr(first.restored, clean) + 0.2
 
 
+@pytest.mark.slow
 def test_memory_is_flat(monkeypatch):
     monkeypatch.setitem(restoration._TILES, 1, (4096, 256))
 

@@ -46,6 +46,7 @@ def test_omp_stops_at_the_least_extended_bic_of_its_path():
     assert len(set(solution.n_selected)) > 3
 
 
+@pytest.mark.slow
 def test_robust_omp_finds_the_count_among_outliers():
     keys = jax.random.split(jax.random.key(5), 3)
     problem = itl.datasets.sparse_problem(keys[0], 40)
@@ -56,6 +57,7 @@ def test_robust_omp_finds_the_count_among_outliers():
 
 
 @pytest.mark.parametrize("share", [0.1, 0.25])
+@pytest.mark.slow
 def test_spare_atoms_of_a_large_dictionary_are_not_spent_on_outliers(share):
     rng = np.random.default_rng(3)
     dictionary, codes = np.float32(rng.normal(size=(100, 1000))), np.zeros((30, 1000))
@@ -66,13 +68,13 @@ def test_spare_atoms_of_a_large_dictionary_are_not_spent_on_outliers(share):
     assert np.mean(np.all((solution.coef != 0) == (codes != 0), axis=1)) >= 0.9
 
 
-def test_zero_atoms_do_not_raise_the_bar():
+@each_solver(among=("omp", "robust_omp"))
+def test_zero_atoms_do_not_raise_the_bar(name):
     rng = np.random.default_rng(0)
     atoms = np.float32(rng.normal(size=(30, 4)))
     signals = np.float32(rng.normal(0, 0.6, (50, 4)) @ atoms.T + rng.normal(size=(50, 30)))
-    plain, padded = (
-        itl.omp(x, signals, 4, tol="auto") for x in (atoms, np.pad(atoms, ((0, 0), (0, 60))))
-    )
+    wide = np.pad(atoms, ((0, 0), (0, 60)))
+    plain, padded = (getattr(itl, name)(x, signals, 4, tol="auto") for x in (atoms, wide))
     assert_array_equal(padded.support, plain.support)
 
 

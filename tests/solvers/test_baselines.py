@@ -115,6 +115,7 @@ def test_cosamp_recovers_noiseless_signals():
     assert recovery_rate(itl.cosamp, 4) == 1
 
 
+@pytest.mark.slow
 def test_tree_searches_beat_omp_near_its_limit():
     rates = [recovery_rate(solver, 9) for solver in (itl.omp, itl.astar_omp, itl.mmp)]
     assert min(rates[1:]) > rates[0] + 0.1
@@ -137,6 +138,7 @@ def test_a_capped_astar_completes_the_path_that_fits_best():
 
 
 @pytest.mark.parametrize("solver", [itl.astar_omp, itl.mmp])
+@pytest.mark.slow
 def test_tree_searches_have_bounded_memory_at_face_size(solver):
     shapes = [jax.ShapeDtypeStruct(shape, "f") for shape in ((8064, 1209), (1205, 8064))]
     program = jax.jit(lambda a, b: solver(a, b, 30)).lower(*shapes).compile()
@@ -160,6 +162,7 @@ def test_lomp_learns_and_its_network_can_be_stored(tmp_path):
 
 @pytest.mark.xdist_group("lomp")
 @pytest.mark.parametrize("hidden", [M, N + 8])
+@pytest.mark.slow
 def test_lomp_uses_every_unit_of_a_narrower_or_wider_network(hidden):
     signals = noisy_signals(DICTIONARY, 2000, seed=8)
     network = itl.train_lomp(jax.random.key(0), DICTIONARY, signals, SPARSITY, hidden=hidden)

@@ -50,6 +50,7 @@ def test_it_equals_a_built_in_solver(parts, name, options):
         assert_same(row(ours, 0), row(expected, 0))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_parameter_of_ones_own():
     def ours(c):
         return itl.custom_omp(DICTIONARY, SIGNALS, SPARSITY, weight=gaussian, c=c).values.sum()

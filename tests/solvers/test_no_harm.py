@@ -18,12 +18,14 @@ PLACES = np.arange(256)
 
 
 @pytest.mark.parametrize(("damage", "most"), [("none", 1), ("clicks", 2), ("bursts", 3)])
+@pytest.mark.slow
 def test_a_pulse_train_keeps_its_beats(damage, most):
     job = everyday.frame_job(everyday.pulses(), damage, 40, seed=1)
     assert job.oracle() - job.decibels(itl.robust_omp, shape=job.shape) < most
 
 
 @pytest.mark.parametrize(("damage", "most"), [("none", 1.5), ("impulses", 3.5)])
+@pytest.mark.slow
 def test_patches_keep_their_edges(damage, most):
     job = everyday.patch_job("coins", damage, 500, seed=1)
     assert job.oracle() - job.decibels(itl.robust_omp) < most
@@ -31,6 +33,7 @@ def test_patches_keep_their_edges(damage, most):
 
 @pytest.mark.parametrize("bump", everyday.BUMPS)
 @pytest.mark.parametrize("damage", ["none", "spikes"])
+@pytest.mark.slow
 def test_noisy_peaks_are_kept_and_spikes_are_not(bump, damage):
     job = everyday.peak_job(bump, damage, 40, seed=1)
     assert job.oracle() - job.decibels(itl.robust_omp) < 1
@@ -39,6 +42,7 @@ def test_noisy_peaks_are_kept_and_spikes_are_not(bump, damage):
 @pytest.mark.parametrize(
     "bump", [*everyday.BUMPS.values(), lambda t: np.exp(-2.0 * np.abs(t)), lambda t: t**2 < 9]
 )
+@pytest.mark.slow
 def test_noise_free_peaks_are_recovered_wherever_omp_recovers_them(bump):
     rng, dictionary = np.random.default_rng(2), np.float64(bump(PLACES[:, None] - PLACES))
     codes = np.zeros((40, 256))
@@ -50,6 +54,7 @@ def test_noise_free_peaks_are_recovered_wherever_omp_recovers_them(bump):
     assert_allclose(itl.robust_omp(*arguments).coef[easy], codes[easy], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_words_are_not_outliers():
     job = everyday.word_job(seed=1)
     plain, robust = (
@@ -58,6 +63,7 @@ def test_words_are_not_outliers():
     assert robust >= plain - 0.02 > 0.9
 
 
+@pytest.mark.slow
 def test_a_short_clean_signal_is_not_fitted_through_its_luckiest_half():
     rng = np.random.default_rng(0)
     dictionary, truth = rng.normal(size=(16, 6)), 3 * rng.normal(size=(300, 6))
@@ -67,6 +73,7 @@ def test_a_short_clean_signal_is_not_fitted_through_its_luckiest_half():
     assert np.linalg.norm(ours - truth) < 1.06 * np.linalg.norm(best - truth)
 
 
+@pytest.mark.slow
 def test_a_majority_of_outliers_is_rejected_where_the_entries_are_many():
     rng = np.random.default_rng(3)
     dictionary, truth = np.float32(rng.random((3000, 30))), np.arange(10)
@@ -101,6 +108,7 @@ def test_fill_values_do_not_move_the_fit(name, scale):
 
 
 @pytest.mark.parametrize("fill", [9.96921e36, -LARGEST])
+@pytest.mark.slow
 def test_nor_a_line_through_the_other_entries(fill):
     """Subtracting the error from such an entry leaves its rounding error, and not the fit."""
     x = np.linspace(0, 1, 100)
@@ -109,6 +117,7 @@ def test_nor_a_line_through_the_other_entries(fill):
     assert_allclose(coef, np.polyfit(x[good], y[good], 1), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_fill_values_leave_the_derivative_of_the_other_entries():
     def slope(signals):
         return jax.grad(lambda y: itl.robust_omp(DICTIONARY, y, 10).coef[:, 3].sum())(signals)

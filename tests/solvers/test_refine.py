@@ -67,6 +67,7 @@ def test_it_finds_the_supports_of_brute_force(kind):
     assert (found != plain).any()
 
 
+@pytest.mark.slow
 def test_it_gains_much_on_similar_atoms_and_never_loses():
     job = kind_job("B-splines", "none", 40, seed=1)
     plain, refined = (solve("ols", job.signals, job.dictionary, 8, refine=r) for r in (False, True))
@@ -75,6 +76,7 @@ def test_it_gains_much_on_similar_atoms_and_never_loses():
 
 
 @pytest.mark.parametrize(("noise", "tol"), [(0, 0.0), (0.002, 0.03), (0.002, "auto")])
+@pytest.mark.slow
 def test_a_stop_drops_the_atom_that_greedy_selection_took_by_mistake(noise, tol):
     dictionary, clean = DICTIONARY.copy(), DICTIONARY[:, 30] + DICTIONARY[:, 34]
     dictionary[:, 32] = clean + 0.9 * DICTIONARY[:, 32]
@@ -85,6 +87,7 @@ def test_a_stop_drops_the_atom_that_greedy_selection_took_by_mistake(noise, tol)
     assert solution.status == itl.Status.TOLERANCE_REACHED
 
 
+@pytest.mark.slow
 def test_positive_codes_stay_positive_and_get_better():
     rng = np.random.default_rng(2)
     signals = np.float32((rng.random((30, 80)) < 0.06) @ PEAKS.T + rng.normal(0, 0.01, (30, M)))
@@ -97,6 +100,7 @@ def test_positive_codes_stay_positive_and_get_better():
     assert ratios.min() < 0.5
 
 
+@pytest.mark.slow
 def test_a_mask_deletes_entries_and_a_bad_row_stays_alone():
     signals = np.where(MASKS[0], MIXED_SIGNALS, np.nan)
     signals[4] = np.nan

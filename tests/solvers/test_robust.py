@@ -71,6 +71,7 @@ def test_a_huge_width_gives_least_squares_on_the_same_support():
 
 @pytest.mark.parametrize(("hot", "least"), [(0.0, 0.97), (0.15, 0.95)])
 @pytest.mark.parametrize("shape", [None, (8, 8)])
+@pytest.mark.slow
 def test_digits(hot, least, shape):
     right = []
     for seed in (7, 8, 9):  # One seed's standard error is 0.008.
@@ -81,6 +82,7 @@ def test_digits(hot, least, shape):
     assert np.mean(right) >= least
 
 
+@pytest.mark.slow
 def test_faces_are_recognised_with_most_of_them_covered(yale_b_path):
     job = inputs.face_job("halves", 7, fraction=0.6).every(20)
     solution = itl.robust_omp(job.dictionary, job.signals, 20, shape=job.shape)
@@ -88,6 +90,7 @@ def test_faces_are_recognised_with_most_of_them_covered(yale_b_path):
     assert np.mean(labels == job.true_labels) >= 0.88
 
 
+@pytest.mark.slow
 def test_occluded_faces_are_recognised_and_the_occluder_is_found(yale_b_path):
     job, few = inputs.face_job("halves", 7, fraction=0.2), slice(None, None, 20)
     solution = itl.robust_omp(job.dictionary, job.signals[few], 20, shape=job.shape)
@@ -109,6 +112,7 @@ def test_a_wrong_shape_is_refused(shape):
         itl.robust_omp(DICTIONARY, SIGNALS, SPARSITY, shape=shape)
 
 
+@pytest.mark.slow
 def test_with_a_shape_masks_hide_values_and_units_do_not_matter():
     expected = solve("robust_omp", MIXED_SIGNALS, mask=MASKS, shape=(8, 8))
     assert_finite(expected)
@@ -120,6 +124,7 @@ def test_with_a_shape_masks_hide_values_and_units_do_not_matter():
             assert_same(row(solution, index), row(expected, index), scale=scale)
 
 
+@pytest.mark.slow
 def test_with_a_shape_derivatives_match_central_differences(x64):
     solver = converged("robust_omp")
     check_both_modes(lambda *a, **k: solver(*a, shape=(4, 8, 2), **k), MASKS, {"sigma_scale": 1.3})

@@ -16,19 +16,26 @@ from itl_jax.solvers.robust import convex, widths
 pytestmark = pytest.mark.xdist_group("robust_parts")
 
 
-@pytest.mark.parametrize(("atoms", "damage"), KINDS)
-def test_it_comes_near_a_pursuit_that_is_told_the_bad_entries(atoms, damage):
-    job = kind_job(atoms, damage, 30, seed=1)
+def decibels_behind_the_oracle(atoms, damage, seed):
+    job = kind_job(atoms, damage, 30, seed)
     # Zero atoms give every kind one shape, and so one compilation.
     dictionary = np.pad(job.dictionary, ((0, 0), (0, 256 - job.dictionary.shape[1])))
     job, arrays = job._replace(dictionary=dictionary), map(np.float32, (dictionary, job.signals))
     arguments = (*arrays, job.sparsity)
     oracle = mean_decibels(job, itl.ols(*arguments, mask=~job.hit).coef)
+    return oracle - mean_decibels(job, itl.robust_omp(*arguments).coef)
+
+
+@pytest.mark.parametrize(("atoms", "damage"), KINDS)
+@pytest.mark.slow
+def test_it_comes_near_a_pursuit_that_is_told_the_bad_entries(atoms, damage):
     # An outlier on a wavelet of four entries is ambiguous, and so is an entry that reads 0.
     hard = (atoms, damage) in (("Haar", "10% outliers"), ("Gaussian", "25% read 0"))
     # With 30% on one side, one signal in sixteen is lost, and each costs the mean over a decibel.
     margin = 9 if hard else 5 if damage == "30% on one side" else 2
-    assert mean_decibels(job, itl.robust_omp(*arguments).coef) > oracle - margin
+    # Where rounding breaks the ties, it moves the mean of one seed by over a decibel.
+    seeds = range(4) if hard else [1]
+    assert np.mean([decibels_behind_the_oracle(atoms, damage, seed) for seed in seeds]) < margin
 
 
 @pytest.mark.parametrize("atoms", ["Haar", "Gabor"])

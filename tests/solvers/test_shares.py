@@ -91,12 +91,14 @@ def test_bad_bands_are_rejected(name):
     assert_allclose(unmix(name, damaged).coef, SHARES, atol=0.1)
 
 
+@pytest.mark.slow
 def test_more_materials_than_bands():
     corners = np.float32([[0, 1, 0], [0, 0, 1]]) + 1
     assert_allclose(unmix("ols", [1.2, 1.3], corners, 2).coef.sum(), 1, atol=1e-5)
     assert_allclose(unmix("ols", [1.2, 1.3], corners, 3).coef, [0.5, 0.2, 0.3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_masks_weights_refining_and_stopping():
     weights = np.float32(RNG.random(M) * (np.arange(M) % 5 > 0))
     roots = np.sqrt(weights)
