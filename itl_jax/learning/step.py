@@ -133,29 +133,32 @@ def _fit(learner: Learner, codes: _Codes, constraint: Constraint) -> Learner:
     """
     slots = (codes.support.T, codes.values.T)
 
-    def to_atoms(entries: Array, factor: Callable[[Array], Array] = jnp.conj) -> Array:
+    # Whole rows are moved, which is three times as fast as a `vmap` over the entries.
+    def to_atoms(rows: Array, factor: Callable[[Array], Array] = jnp.conj) -> Array:
         def add(total: Array, slot: tuple[Array, Array]) -> Array:
-            return total.at[slot[0]].add(factor(slot[1]) * entries)
+            return total.at[slot[0]].add(factor(slot[1])[:, None] * rows)
 
-        return scan(add, jnp.zeros(len(learner.atoms), entries.dtype), slots, entries)
+        return scan(add, jnp.zeros(learner.atoms.shape, rows.dtype), slots, rows)
 
-    def to_signals(entries: Array) -> Array:
+    def to_signals(atoms: Array) -> Array:
         def add(total: Array, slot: tuple[Array, Array]) -> Array:
-            return total + slot[1] * entries[slot[0]]
+            return total + slot[1][:, None] * atoms[slot[0]]
 
-        return scan(add, jnp.zeros_like(codes.values[:, 0]), slots, entries)
+        return scan(add, jnp.zeros_like(codes.errors), slots, atoms)
 
-    def change_at_entry(
-        entries: Array, weights: Array, errors: Array, ridge: Array, scales: Array
-    ) -> Array:
-        scales = jnp.where(constraint.is_free(entries, to_atoms(weights * errors)), scales, 0)
-        solve = partial(conjugate_gradients, max_steps=_FITTING_STEPS, preconditioner=scales)
-        return solve(to_signals, to_atoms, weights, errors, ridge=ridge)[0]
-
-    fresh = jax.vmap(partial(to_atoms, factor=squares), 1, 1)(codes.weights)
+    fresh = to_atoms(codes.weights, squares)
     held = learner.curvature + _RIDGE * jnp.mean(fresh, axis=1, keepdims=True)
-    systems = (learner.atoms, codes.weights, codes.errors, held, _ratio(1, held + fresh))
-    atoms = constraint.nearest(learner.atoms + jax.vmap(change_at_entry, 1, 1)(*systems))
+    free = constraint.is_free(learner.atoms, to_atoms(codes.weights * codes.errors))
+    change, _ = conjugate_gradients(
+        to_signals,
+        to_atoms,
+        codes.weights,
+        codes.errors,
+        max_steps=_FITTING_STEPS,
+        ridge=held,
+        preconditioner=jnp.where(free, _ratio(1, held + fresh), 0),
+    )
+    atoms = constraint.nearest(learner.atoms + change)
     return learner._replace(atoms=_unit(atoms, learner.atoms), curvature=learner.curvature + fresh)
 
 

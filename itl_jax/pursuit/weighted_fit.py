@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import dot, matmul, project
 from itl_jax.pursuit.control import any_row, device, repeat
@@ -25,14 +25,14 @@ class _State(NamedTuple):
     descent: Array  # The negative gradient.
     direction: Array
     square: Array
-    busy: Bool[Array, ""]
+    busy: Array
 
 
 def conjugate_gradients(
     forward: Callable[[Array], Array],
     adjoint: Callable[[Array], Array],
-    weights: Float[Array, " m"] | float,
-    error: Float[Array, " m"],
+    weights: Float[Array, " m *systems"] | float,
+    error: Float[Array, " m *systems"],
     *,
     max_steps: Array | int,
     accuracy: Array | float = 0.0,
@@ -40,28 +40,29 @@ def conjugate_gradients(
     ridge: Array | float = 0.0,
     preconditioner: Array | float = 1.0,
     due: Array | bool = True,
-) -> tuple[Float[Array, " k"], Float[Array, " m"]]:
+) -> tuple[Float[Array, " k *systems"], Float[Array, " m *systems"]]:
     """The x with the least Σ weights·|error - forward(x)|² + Σ ridge·|x|², and its error.
 
     It stops once the gradient has shrunk to `accuracy` of its first size, or to `floor`. Unless
-    `due`, x is 0. `max_steps` may be traced, and differ between rows.
+    `due`, x is 0. `max_steps` may be traced, and differ between rows. Each column of a 2-D
+    `error` is a system of its own.
     """
     tiny, eps = jnp.finfo(error.dtype).tiny, jnp.finfo(error.dtype).eps
     first = adjoint(weights * error)
     # Weights and errors may be so small that the squares of their products would underflow.
-    unit = jnp.maximum(jnp.max(jnp.abs(first)), tiny)
+    unit = jnp.maximum(jnp.max(jnp.abs(first), axis=0, keepdims=first.ndim > 1), tiny)
     first /= unit
-    first_square = dot(first, preconditioner * first)
+    first_square = _column_dots(first, preconditioner * first)
     enough = jnp.maximum(accuracy**2 * first_square, (floor / unit) ** 2)
 
     def descend(state: _State) -> _State:
         change = forward(state.direction)
         image = adjoint(weights * change) + ridge * state.direction
-        curvature = dot(state.direction, image)
+        curvature = _column_dots(state.direction, image)
         busy = state.busy & (curvature > tiny / eps)
         length = jnp.where(busy, state.square / jnp.where(busy, curvature, 1), 0)
         descent = state.descent - length * image
-        square = dot(descent, preconditioner * descent)
+        square = _column_dots(descent, preconditioner * descent)
         turn = jnp.where(busy, square / jnp.where(busy, state.square, 1), 0)
         return _State(
             number=state.number + 1,
@@ -73,11 +74,15 @@ def conjugate_gradients(
             busy=busy & (square > enough) & (state.number + 1 < max_steps),
         )
 
-    zeros, busy = jnp.zeros_like(first), jnp.asarray(due) & (max_steps > 0)
+    zeros, busy = jnp.zeros_like(first), jnp.full(unit.shape, due) & (max_steps > 0)
     start = _State(jnp.int32(0), zeros, error, first, preconditioner * first, first_square, busy)
     usual_steps = max(max_steps, 1) if isinstance(max_steps, int) else 1
-    end = repeat(lambda state: any_row(state.busy), descend, start, error, usual_steps)
+    end = repeat(lambda state: any_row(state.busy.any()), descend, start, error, usual_steps)
     return end.x, end.error
+
+
+def _column_dots(a: Array, b: Array) -> Array:
+    return dot(a, b) if a.ndim == 1 else jnp.sum((a.conj() * b).real, axis=0, keepdims=True)
 
 
 def weighted_step(
