@@ -3,25 +3,27 @@
 Everyone gets the same float32 batch and unit atoms, and all set-up is timed.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 
 import itl_jax as itl
-from experiments.harness import accelerator, inputs, patches, peers, restore_cost, scaling, waiting
+from experiments.harness import peers, restore_cost, scaling, waiting
+from experiments.harness.jobs import (
+    FACE_SHAPE,
+    Job,
+    agreement,
+    make_jobs,
+    random_job,
+    robust_sweeps,
+)
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line
 from experiments.harness.timing import compiled, interleaved, seconds
-from itl_jax.solvers.robust import convex
-from itl_jax.solvers.robust.stages import STAGES
 
-Job = tuple[np.ndarray, np.ndarray, int]
-FACE_SHAPE = inputs.face_shape(inputs.FACE_HEIGHTS["halves"])
 # The NumPy reading has no set-up to spread over a batch, so a sample of the signals will do.
 NUMPY_SAMPLE = 25
 # Entries, atoms, sparsity and signals.
@@ -33,49 +35,6 @@ OMP_SIZES = (
 )
 INOK_SIZES = ((200, 400, 20, 1000), (200, 400, 40, 500), (512, 1024, 64, 250))
 TALL_SIZE = (100_000, 200, 10, 8)
-
-
-def make_jobs(step: int) -> dict[str, Job]:
-    """Every `step`-th signal of each job. Without Yale B, photographs' patches stand in for it."""
-    problem = itl.datasets.sparse_problem(jax.random.key(0), 4000, unit_norm=True)
-    noise = itl.datasets.add_noise(jax.random.key(1), 0 * problem.signals, "t")
-    synthetic = math.sqrt(200) * problem.signals + noise
-    camera = inputs.photograph("camera")
-    jobs = {
-        "patches": (patches.dct_dictionary(), patches.extract_patches(camera)[::12][:20000], 8),
-        "synthetic": (problem.dictionary, synthetic, 10),
-    }
-    if inputs.have_faces():
-        job = inputs.face_job("halves", 0, fraction=0.2)
-        jobs["faces"] = (job.dictionary, job.signals, 20)
-    else:
-        crops = np.lib.stride_tricks.sliding_window_view(camera, FACE_SHAPE)[::9, ::9]
-        crops = np.random.default_rng(0).permutation(crops.reshape(-1, 2016))[:2414]
-        atoms = crops[:1209] / np.linalg.norm(crops[:1209], axis=1, keepdims=True)
-        jobs["face-sized crops"] = (atoms.T, crops[1209:], 20)
-    return {
-        name: (np.ascontiguousarray(a), np.ascontiguousarray(b[::step]), sparsity)
-        for name, (a, b, sparsity) in jobs.items()
-    }
-
-
-def random_job(size: tuple[int, int, int, int], step: int) -> tuple[str, Job]:
-    """A name, and every `step`-th signal of a job with Gaussian atoms and codes and t noise."""
-    (m, n_atoms, sparsity, count), rng = size, np.random.default_rng(0)
-    atoms = rng.standard_normal((m, n_atoms), "f")
-    atoms /= np.linalg.norm(atoms, axis=0)
-    codes = np.pad(rng.standard_normal((count, sparsity), "f"), ((0, 0), (0, n_atoms - sparsity)))
-    clean = rng.permuted(codes, axis=1)[::step] @ atoms.T
-    signals = np.float32(clean + 0.1 * clean.std() * rng.standard_t(3, clean.shape))
-    return f"{m} × {n_atoms}, L = {sparsity}", (atoms, signals, sparsity)
-
-
-def agreement(job: Job, ours: np.ndarray, theirs: Any) -> dict[str, float]:
-    """The share of equal supports, and our mean residual norm over theirs."""
-    theirs = theirs.toarray() if scipy.sparse.issparse(theirs) else theirs
-    left = [np.linalg.norm(job[1] - x @ job[0].T, axis=1).mean() for x in (ours, theirs)]
-    same = ((ours != 0) == (theirs != 0)).all(axis=1).mean()
-    return {"same_support": same, "residual_ratio": left[0] / left[1]}
 
 
 def race(
@@ -113,11 +72,8 @@ def race(
                 raise RuntimeError(f"{solver.__name__} and {name} disagree: {notes[name]}")
         counts[name] = len(sample[1])
     if solver is itl.robust_omp:
-        # A pursuit sweeps once for each atom and once for the norms. Growing takes twice the atoms.
-        pursuits = [stage.share for stage in STAGES] + [2] * sum(stage.refined for stage in STAGES)
-        sweeps = sum(math.ceil(share * sparsity) + 1 for share in pursuits) + 2 * convex.STEPS
         add_ours("its sweeps at peak", lambda a, b: jax.numpy.matmul(b, a, precision="highest"))
-        counts["its sweeps at peak"] = len(signals) / sweeps
+        counts["its sweeps at peak"] = len(signals) / robust_sweeps(sparsity)
     elif solver is itl.ols:
         add_ours("our omp", partial(itl.omp, sparsity=sparsity))
     elif ourselves:
@@ -175,7 +131,6 @@ def tables(run: Run) -> dict[str, str]:
     }
     return (
         {"benchmark": markdown(rows[list(names)].rename(columns=names))}
-        | accelerator.tables(run)
         | scaling.tables(run)
         | waiting.tables(run)
         | restore_cost.tables(run)
@@ -225,7 +180,6 @@ def main(run: Run) -> None:
     jobs = make_jobs(step)
     device = {"device": jax.devices()[0].device_kind, "jax": jax.__version__}
     run.write("benchmark", [row | device for row in races(run, jobs, step)])
-    accelerator.measure(run, *jobs["synthetic"])
     scaling.measure(run)
     waiting.measure(run)
     restore_cost.race(run)

@@ -28,6 +28,8 @@ SOURCES = (
     "spectral_lines",
     "operators",
     "benchmark",
+    "accelerator",
+    "launches",
 )
 SOURCES += paper.WITHOUT_FACES + paper.WITH_FACES
 TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)

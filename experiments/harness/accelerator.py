@@ -1,6 +1,13 @@
-"""Running the solvers' accelerator path on any device, and counting where it waits for the host."""
+"""Running the solvers' accelerator path on a CPU, and counting what a GPU would launch for it.
+
+The kernels come from the compiled program. How often each loop turns, and which way each branch
+goes, comes from a run on the CPU.
+"""
 
 import contextlib
+import itertools
+import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -8,10 +15,13 @@ from unittest import mock
 import jax
 from jax import lax
 
-import itl_jax as itl
-from experiments.harness.reports import markdown
-from experiments.harness.runs import Run
-from itl_jax.pursuit.control import any_row, choose
+# A test of a condition waits for the host, which takes about as long as this many launches.
+TEST = 5
+_FREE = re.compile(r"\b(parameter|constant|tuple|get-tuple-element|bitcast|after-all)\(")
+_INNER = re.compile(r"\b(while|conditional|call)\(")
+
+# Each place in the traced code has a number. Its counts are of entries, and of each part's runs.
+Counts = Counter[tuple[int, Any]]
 
 
 @contextlib.contextmanager
@@ -25,45 +35,80 @@ def accelerator_path() -> Iterator[None]:
         jax.clear_caches()
 
 
-def count_conditions(call: Callable[[], Any]) -> int:
-    """How often `call` tests the condition of a loop or a `cond` on the accelerator path."""
-    tests, while_loop, cond = [], lax.while_loop, lax.cond
-
-    def counted(flag: Any) -> Any:
-        jax.debug.callback(tests.append, flag)
-        return flag
-
-    def counted_loop(keep_going: Any, body: Any, state: Any) -> Any:
-        # This is what `vmap` makes of a loop: it goes on while any row does.
-        return while_loop(
-            lambda old: counted(any_row(keep_going(old))),
-            lambda old: choose(keep_going(old), body(old), old),
-            state,
-        )
-
-    def counted_cond(flag: Any, *rest: Any) -> Any:
-        counted(any_row(flag))
-        return cond(flag, *rest)
-
-    with accelerator_path(), mock.patch.multiple(lax, while_loop=counted_loop, cond=counted_cond):
-        jax.block_until_ready(call())
+def count_launches(function: Callable[..., Any], arrays: Any, device: Any) -> dict[str, int]:
+    """The kernels and tests of `function(*arrays)`, compiled for a `device` that may be absent."""
+    counts: Counts = Counter()
+    with _numbered(lambda key: jax.debug.callback(lambda: counts.update([key]))):
+        jax.block_until_ready(jax.jit(function)(*arrays))
         jax.effects_barrier()
-    return len(tests)
-
-
-def measure(run: Run, atoms: Any, signals: Any, sparsity: int) -> None:
-    """The conditions of one block of these signals."""
-    calls = {
-        "omp": lambda: itl.omp(atoms, signals, sparsity),
-        "omp with a mask": lambda: itl.omp(atoms, signals, sparsity, mask=signals < 3),
-        "inok_omp": lambda: itl.inok_omp(atoms, signals, sparsity),
-        "inok_omp at p = 1": lambda: itl.inok_omp(atoms, signals, sparsity, p=1.0),
-        "robust_omp": lambda: itl.robust_omp(atoms, signals, sparsity),
+    place = jax.sharding.make_single_device_sharding(device)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arrays]
+    with _numbered(lambda key: None):
+        program = jax.jit(function).lower(*shapes).compile()
+    kernels, tests = _tally(program.as_text(), counts)
+    megabytes = program.memory_analysis().temp_size_in_bytes >> 20
+    return {
+        "kernels": kernels,
+        "tests": tests,
+        "launches": kernels + TEST * tests,
+        "MiB": megabytes,
     }
-    names = list(calls)[: run.pick(1, None, None)]
-    rows = [{"call": name, "conditions": count_conditions(calls[name])} for name in names]
-    run.write("conditions", rows)
 
 
-def tables(run: Run) -> dict[str, str]:
-    return {"conditions": markdown(run.read("conditions").set_index("call"))}
+@contextlib.contextmanager
+def _numbered(note: Callable[[tuple[int, Any]], Any]) -> Iterator[None]:
+    """Names each loop and branch in the order of tracing, and has it `note` when its parts run."""
+    numbers, while_loop, switch = itertools.count(), lax.while_loop, lax.switch
+
+    def noting(number: int, index: int, part: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *state: (note((number, index)), part(*state))[1]
+
+    def numbered_loop(keep_going: Any, body: Any, state: Any) -> Any:
+        note((number := next(numbers), "entry"))
+        with jax.named_scope(f"place{number}"):
+            return while_loop(keep_going, noting(number, 0, body), state)
+
+    def numbered_switch(index: Any, branches: Any, *state: Any) -> Any:
+        note((number := next(numbers), "entry"))
+        with jax.named_scope(f"place{number}"):
+            return switch(index, [noting(number, *pair) for pair in enumerate(branches)], *state)
+
+    def numbered_cond(flag: Any, if_true: Any, if_false: Any, *state: Any) -> Any:
+        return numbered_switch(jax.numpy.int32(flag), [if_false, if_true], *state)
+
+    patches = {"while_loop": numbered_loop, "switch": numbered_switch, "cond": numbered_cond}
+    with accelerator_path(), mock.patch.multiple(lax, **patches):
+        yield
+
+
+def _tally(text: str, counts: Counts) -> tuple[int, int]:
+    """The kernels and the tests of a program in XLA's text form."""
+    blocks = re.findall(r"^(ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE)
+    bodies = {name: body.splitlines() for _, name, body in blocks}
+    kernels: dict[Any, int] = {}
+    tests: dict[int, int] = {}
+
+    def own_kernels(name: str) -> int:
+        """Those of one run of a computation. Parts that run as the data decides go to `kernels`."""
+        total = 0
+        for line in bodies[name]:
+            head = line.split(", metadata=")[0]
+            if not (inner := _INNER.search(head)):
+                total += not _FREE.search(head)
+                continue
+            parts = [part for part in re.findall(r"%[\w.\-]+", head) if part in bodies]
+            sizes = [own_kernels(part) for part in parts]
+            trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            if trips or inner[1] == "call":
+                total += sizes[-1] * int(trips[1] if trips else 1)
+                continue
+            number = int(re.findall(r"place(\d+)", line)[-1])
+            tests[number] = counts[number, "entry"]
+            if inner[1] == "while":
+                tests[number] += counts[number, 0]
+                kernels[number, "condition"] = sizes.pop(0) * tests[number]
+            kernels.update({(number, i): size * counts[number, i] for i, size in enumerate(sizes)})
+        return total
+
+    always = own_kernels(next(name for entry, name, _ in blocks if entry))
+    return always + sum(kernels.values()), sum(tests.values())

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from sklearn.linear_model import orthogonal_mp
 from threadpoolctl import ThreadpoolController
@@ -56,6 +57,30 @@ def spams(atoms: np.ndarray, signals: np.ndarray, sparsity: int, threads: int) -
 
 def have_spams() -> bool:
     return importlib.util.find_spec("spams") is not None
+
+
+def pytorch(atoms: np.ndarray, signals: np.ndarray, sparsity: int) -> Callable[[], Any] | None:
+    """A call of Lubonja, Præsius and Tran's batched OMP on JAX's kind of device, if it runs there.
+
+    Its arrays wait on the device, as ours do.
+    """
+    if importlib.util.find_spec("orthogonal_matching_pursuit_gpu") is None:
+        return None
+    import torch
+    from orthogonal_matching_pursuit_gpu import run_omp
+
+    on_gpu = jax.default_backend() == "gpu" and torch.cuda.is_available()
+    if not on_gpu and jax.default_backend() != "cpu":
+        return None
+    arrays = [torch.tensor(x, device="cuda" if on_gpu else "cpu") for x in (atoms, signals)]
+
+    def call() -> Any:
+        codes = run_omp(*arrays, sparsity, normalize=False, fit_intercept=False, alg="v0")
+        if on_gpu:
+            torch.cuda.synchronize()
+        return codes
+
+    return call
 
 
 def at_its_best(

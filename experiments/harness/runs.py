@@ -93,9 +93,9 @@ def read_array(text: str) -> np.ndarray:
     return np.array(text.split(), float)
 
 
-def from_command_line(description: str | None) -> Run:
+def from_command_line(description: str | None, default: str = "quick") -> Run:
     """Reads `--size`."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--size", choices=SIZES, default="quick")
+    parser.add_argument("--size", choices=SIZES, default=default)
     size = parser.parse_args().size
     return Run(size, OUTPUT / size)

@@ -44,3 +44,10 @@ def compiled(
     jax.block_until_ready(program(*arguments))
     peak = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
     return lambda: program(*arguments), compile_time, peak
+
+
+def product_rate(side: int) -> float:
+    """The multiplications a second in a product of two square float32 matrices."""
+    matrix = jax.random.normal(jax.random.key(0), (side, side), "float32")
+    call, _, _ = compiled(lambda x: jax.numpy.matmul(x, x, precision="highest"), matrix)
+    return side**3 / min(seconds(call) for _ in range(5))

@@ -41,6 +41,7 @@ CLAIMS = {
         lambda rows: by(rows[rows.job == "echoes"], "method", "snr").idxmax() == "`robust_htp`",
     ),
     "benchmark": ("benchmark", lambda rows: rows.same_support.dropna().tolist() == [1]),
+    "accelerator": ("accelerator", lambda rows: list(rows.signals) == [8, 200] * 2),
     "table1_time": (
         "table1",
         lambda rows: (

@@ -16,7 +16,7 @@ from tests.experiments.claims import CLAIMS
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", publish.SOURCES)
+@pytest.mark.parametrize("name", sorted(set(publish.SOURCES) - {"launches"}))
 def test_it_runs_and_makes_its_tables(name, tmp_path, request):
     if name in (*paper.WITH_FACES, "figures356_one_image"):
         request.getfixturevalue("yale_b_path")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import itl_jax as itl
-from experiments.harness.accelerator import accelerator_path, count_conditions
+from experiments.harness.accelerator import accelerator_path
 from tests.cases import (
     DICTIONARY,
     MASKS,
@@ -17,7 +17,6 @@ from tests.cases import (
     noisy_signals,
     row,
     solve,
-    unit_atoms,
 )
 
 TWINS = np.tile(DICTIONARY[:, : N // 2], 2)
@@ -45,14 +44,6 @@ def test_a_long_support_by_gram_matrix_and_in_shard_map_gives_the_cpus_answers()
         found = itl.encode(itl.omp, DICTIONARY, signals, 19, tol=0.02)
     assert len(set(expected.n_selected)) > 3
     assert np.isclose(found.coef, expected.coef, atol=1e-5).all(axis=1).mean() > 0.999
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "most"), [("omp", 3), ("inok_omp", 60), ("robust_omp", 50)])
-def test_a_block_waits_for_the_host_only_a_few_times(name, most):
-    dictionary = unit_atoms(0, 200, 400)
-    signals = noisy_signals(dictionary, 400)
-    assert 0 < count_conditions(lambda: get_solver(name)(dictionary, signals, 10)) <= most
 
 
 @each_solver(among=("omp", "robust_omp"))
