@@ -1,11 +1,13 @@
 PYTHON ?= python3
 SIZE ?= quick
 VENV ?= .venv
+EXTRAS ?= test,lint,notebooks,docs
+NEWEST ?= test test-slow
 OLDEST_JAX := $(shell sed -n 's/.*"jax>=\(.*\)".*/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo paper test test-slow benchmark docs lint notebooks store-notebooks test-install test-oldest test-newest
+.PHONY: demo paper test test-slow benchmark docs lint notebooks store-notebooks test-install test-oldest test-newest test-short
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
@@ -55,9 +57,14 @@ test-oldest:
 test-newest:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set PYTHON to 3.12 or later.")'
 	rm -f .venv-newest/.installed
-	$(MAKE) test test-slow VENV=.venv-newest PINS="--upgrade jax jaxlib"
+	$(MAKE) $(NEWEST) VENV=.venv-newest EXTRAS=test PINS="--upgrade jax jaxlib"
+
+# What leans most on JAX's own behaviour.
+test-short: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow" -k "not (inok_omp or robust_omp)" \
+	  $(addprefix tests/engine/test_,$(addsuffix .py,modes placement sharding transforms)) tests/solvers/test_agreement.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint,notebooks,docs]" $(PINS)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]" $(PINS)
 	touch $@

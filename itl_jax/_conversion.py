@@ -146,15 +146,19 @@ def read_rows(source: Any, rows: slice) -> Any:
     return part.toarray() if hasattr(part, "toarray") else part
 
 
-def explicitly_placed(array: Any, beside: Any = None) -> Any:
-    """`array`, on the devices of `beside`, if a transfer guard would object to `jit` moving it."""
-    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore
-    if not guarded or isinstance(array, jax.Array):
-        return array
-    sharding = None if is_traced(beside) else getattr(beside, "sharding", None)
+def put_beside(tree: Any, others: Any) -> Any:
+    """`tree`, whole, on each device that `others` are committed to. If none is, it stays."""
+    arrays = (x for x in jax.tree.leaves(others) if isinstance(x, jax.Array) and not is_traced(x))
+    sharding = next((x.sharding for x in arrays if x.committed), None)
     if isinstance(sharding, jax.NamedSharding):
         sharding = jax.NamedSharding(sharding.mesh, jax.sharding.PartitionSpec())
-    return jax.device_put(array, sharding)
+    return jax.device_put(tree, sharding)
+
+
+def explicitly_placed(array: Any, beside: Any = None) -> Any:
+    """`put_beside` for a host's array, if a transfer guard would object to `jit` moving it."""
+    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore
+    return put_beside(array, beside) if guarded and not isinstance(array, jax.Array) else array
 
 
 def is_traced(value: Any) -> bool:

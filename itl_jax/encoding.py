@@ -1,8 +1,9 @@
 """Coding data sets that are larger than memory or one device."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -102,26 +103,27 @@ def encode(
         mesh, size = _local_mesh([mesh.devices[0]]), n
     traced, static = split_options(solver, options)
 
-    def encode_chunk(shared: Any, start: int) -> Solution:
+    limit = None if limit is None else np.broadcast_to(jax.device_get(limit), batch)
+
+    def send(start: int) -> Any:
         # Padding lets the last chunk reuse the compilation. Zero rows finish at once.
         rows = slice(start, start + size)
         signals, mask = source.read(rows, size)
         limits = None
         if limit is not None:
             limits = np.ones((size, *batch[1:]), limit.dtype)
-            limits[: n - start] = np.broadcast_to(limit, batch)[rows]
+            limits[: n - start] = limit[rows]
         chunk = (signals, mask, source.read_weights(rows, signals, mask), limits)
-        chunk = jax.device_put(chunk, NamedSharding(mesh, _ROWS))
-        return jax.device_get(
-            _encode_chunk(solver, slots, static, dropped, mesh, joint, shared, chunk)
-        )
+        return jax.device_put(chunk, NamedSharding(mesh, _ROWS))
 
-    result = None
+    result, starts = None, range(0, max(n, 1), max(size, 1))
     bar = progress_bar(n, "signals", progress)
     with bar, jax.set_mesh(mesh), tracing_for(mesh.devices[0]):
-        shared = jax.tree.map(partial(_on_every_device, mesh), (dictionary, traced))
-        for start in range(0, max(n, 1), max(size, 1)):
-            coded = encode_chunk(shared, start)
+        shared = jax.device_put((dictionary, traced), NamedSharding(mesh, PartitionSpec()))
+        solve = partial(_encode_chunk, solver, slots, static, dropped, mesh, joint, shared)
+        # While a chunk is solved, the next is on its way there, and the last on its way back.
+        solved = (jax.copy_to_host_async(solve(x)) for x in _one_ahead(map(send, starts)))
+        for start, coded in zip(starts, map(jax.device_get, _one_ahead(solved)), strict=True):
             if result is None:
                 result = jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), coded)
             count = min(size, n - start)
@@ -130,6 +132,11 @@ def encode(
             bar.update(count)
     assert result is not None
     return result
+
+
+def _one_ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """Gives each item only once the next has been made."""
+    return (item for item, _ in itertools.pairwise(itertools.chain(items, [None])))
 
 
 @partial(BoundedJit, n_static=6)
@@ -155,13 +162,6 @@ def _encode_chunk(
         return dataclasses.replace(solution, dropped=dropped, **blanks)
 
     return on_shards(on_one_device, mesh, _ROWS, shared, chunk)
-
-
-def _on_every_device(mesh: Mesh, array: Any) -> Array:
-    # JAX 0.7 cannot move an array that is split along the axes of another mesh.
-    if isinstance(array, jax.Array) and not array.is_fully_replicated:
-        array = jax.device_get(array)
-    return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
 
 
 def _dropped_fields(keep: Sequence[str], has_mask: bool) -> tuple[str, ...]:

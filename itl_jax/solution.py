@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import dense_code, nan_unless
-from itl_jax._conversion import is_known
-from itl_jax._programs import is_eager_on_one_device, put_beside
+from itl_jax._conversion import is_known, put_beside
+from itl_jax._programs import BoundedJit, is_eager_on_one_device
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
 
-# A dense code of up to this many numbers takes less time in NumPy than compiling for it would.
-_MOST_ON_HOST = 1 << 22
+# On a CPU, a dense code of up to this many numbers takes less time than compiling for it would.
+_MOST_IN_NUMPY = 1 << 22
 
 
 class Status(enum.IntEnum):
@@ -79,9 +79,10 @@ class Solution:
         """The dense code, built on demand, in the same kind of array as `values`."""
         code = (self.support, self.values, self.status)
         if isinstance(self.values, np.ndarray):
-            return _dense_on_host(self.n_atoms, *code)
-        if self.status.size * self.n_atoms <= _MOST_ON_HOST and is_eager_on_one_device(code):
-            return put_beside(_dense_on_host(self.n_atoms, *jax.device_get(code)), code)
+            return _dense_in_numpy(self.n_atoms, *code)
+        small = self.status.size * self.n_atoms <= _MOST_IN_NUMPY and is_eager_on_one_device(code)
+        if small and self.values.devices().pop().platform == "cpu":  # NumPy sees its memory.
+            return put_beside(_dense_in_numpy(self.n_atoms, *map(np.asarray, code)), code)
         return _dense_code(self.n_atoms, code)
 
     def __getitem__(self, index: Any) -> "Solution":
@@ -124,7 +125,7 @@ class Solution:
         )
 
 
-def _dense_on_host(n_atoms: int, support: Any, values: Any, status: Any) -> Any:
+def _dense_in_numpy(n_atoms: int, support: Any, values: Any, status: Any) -> Any:
     # Padding lands in a spare last column.
     dense = np.zeros((*status.shape, n_atoms + 1), values.dtype)
     np.put_along_axis(dense, support, values, axis=-1)
@@ -132,7 +133,7 @@ def _dense_on_host(n_atoms: int, support: Any, values: Any, status: Any) -> Any:
     return dense[..., :-1]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(BoundedJit, n_static=1, light=True)
 def _dense_code(n_atoms: int, code: tuple[Array, Array, Array]) -> Array:
     def scatter(support: Array, values: Array, status: Array) -> Array:
         if support.ndim > 1:

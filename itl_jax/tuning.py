@@ -14,7 +14,8 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax._arguments import check_count, check_positive
-from itl_jax._conversion import as_array, as_real, explicitly_placed
+from itl_jax._conversion import as_array, as_real, put_beside
+from itl_jax._programs import is_eager_on_one_device
 
 Params = dict[str, Float[Array, "..."]]
 
@@ -41,12 +42,17 @@ class History:
 
 
 class _Point(NamedTuple):
-    """`position` is the logarithm of each parameter over its start."""
+    """`position` is the logarithm of each parameter over its start. The arrays stay on the device.
+
+    It `is_usable` if its loss and parameters are finite, and `is_finite` if its gradient is too.
+    """
 
     position: Params
     params: Params
     loss: float
     gradient: Params
+    is_usable: bool
+    is_finite: bool
 
 
 def tune(
@@ -82,26 +88,39 @@ def tune(
     start = _checked_start(params)
     optimizer = optax.adam(0.2, b1=0.5, b2=0.9) if optimizer is None else optimizer
     transform = _on_plain_params(optimizer, start)
-    data, with_masked = _traceable(data)
+    arrays, with_masked = _traceable(data)
+    home = (arrays, start)
+    # The host's arrays are sent once.
+    arrays = [put_beside(x, home) if isinstance(x, np.ndarray) else x for x in arrays]
+    given = (put_beside(start, home), arrays)
 
-    def loss_at(position: Params, data: Any) -> tuple[Array, Params]:
-        moved = {name: start[name] * jnp.exp(position[name]) for name in start}
-        return objective(moved, *with_masked(data)), moved
+    def loss_at(position: Params, given: Any) -> tuple[Array, Params]:
+        moved = {name: value * jnp.exp(position[name]) for name, value in given[0].items()}
+        return objective(moved, *with_masked(given[1])), moved
 
-    loss_and_gradient = jax.jit(jax.value_and_grad(loss_at, has_aux=True))
-    fresh_state = jax.jit(transform.init)
+    @jax.jit
+    def visit(position: Params, change: Params, lengths: Params, given: Any) -> Any:
+        position = jax.tree.map(
+            lambda x, y, length: jnp.clip(x + length * y, -_REACH, _REACH),
+            position,
+            change,
+            lengths,
+        )
+        (loss, moved), gradient = jax.value_and_grad(loss_at, has_aux=True)(position, given)
+        return position, moved, gradient, (loss, _all_finite((loss, moved)), _all_finite(gradient))
 
-    def evaluate(position: Params) -> _Point:
-        position = jax.tree.map(lambda x: np.asarray(x).clip(-_REACH, _REACH), position)
-        (loss, moved), gradient = jax.device_get(loss_and_gradient(_placed(position), data))
-        return _Point(position, moved, float(loss), gradient)
+    def evaluate(origin: Params, change: Params, lengths: dict[str, float]) -> _Point:
+        sent = put_beside({name: start[name].dtype.type(lengths[name]) for name in start}, home)
+        position, moved, gradient, report = visit(origin, change, sent, given)
+        loss, usable, has_slope = (x.item() for x in jax.device_get(report))
+        return _Point(position, moved, loss, gradient, usable, usable and has_slope)
 
     @jax.jit
     @jax.numpy_dtype_promotion("standard")  # optax needs it.
-    def propose(point: _Point, state: Any, data: Any) -> tuple[Params, Any]:
+    def propose(point: _Point, state: Any, given: Any) -> tuple[Params, Any]:
         # A line search refuses any keyword that this function does not name.
         def value_at(position: Params, obj_fn: Any = None) -> Array:
-            return loss_at(position, data)[0]
+            return loss_at(position, given)[0]
 
         # Line searches and optimisers that probe the curvature ask for the keywords.
         return transform.update(
@@ -114,30 +133,44 @@ def tune(
             obj_fn=value_at,
         )
 
+    fresh_state = jax.jit(transform.init)
+
     def descend(here: _Point) -> Iterator[_Point]:
-        state, length = fresh_state(_placed(here.position)), 1.0
+        state, length = fresh_state(here.position), 1.0
         while True:
-            update, state = jax.device_get(propose(_placed(here), _placed(state), data))
-            there = evaluate({name: here.position[name] + length * update[name] for name in start})
+            update, state = propose(*put_beside((here, state), home), given)
+            there = evaluate(here.position, put_beside(update, home), dict.fromkeys(start, length))
             yield there
-            if _is_finite(there) and there.loss <= here.loss:
+            if there.is_finite and there.loss <= here.loss:
                 here, length = there, min(1.0, 1.5 * length)
             else:
-                state, length = fresh_state(_placed(here.position)), length / 2
+                state, length = fresh_state(here.position), length / 2
 
-    first = evaluate(jax.tree.map(np.zeros_like, start))
+    zeros, ones = (
+        put_beside({name: np.full(x.shape, value, x.dtype) for name, x in start.items()}, home)
+        for value in (0, 1)
+    )
+
+    def jump(origin: Params, lengths: dict[str, float]) -> _Point:
+        return evaluate(origin, ones, dict.fromkeys(start, 0.0) | lengths)
+
+    first = jump(zeros, {})
     if not math.isfinite(first.loss):
         raise ValueError(
             f"`objective` is {first.loss} at the starting `params`, and must be finite there. Look "
             "for NaN or infinity in the data, and hide such entries with a mask. Pass it "
             "after the other data, without a keyword."
         )
-    tried = _explore(first, evaluate, descend, steps)
+    tried = _explore(first, jump, descend, steps)
+    path = jax.device_get([point.params for point in tried])
     history = History(
         loss=np.array([point.loss for point in tried]),
-        params={name: np.stack([point.params[name] for point in tried]) for name in start},
+        params={name: np.stack([params[name] for params in path]) for name in start},
     )
-    return jax.device_put(_best(tried).params), history
+    best = _best(tried)
+    # Parameters that were learned on a mesh must serve beside any other arrays too.
+    on_one_device = is_eager_on_one_device(tried[best].params)
+    return tried[best].params if on_one_device else jax.device_put(path[best]), history
 
 
 def _traceable(data: tuple[Any, ...]) -> tuple[Any, Callable[[Any], Any]]:
@@ -150,10 +183,6 @@ def _traceable(data: tuple[Any, ...]) -> tuple[Any, Callable[[Any], Any]]:
         return jax.tree.unflatten(structure, [masked.get(i, x) for i, x in enumerate(plain)])
 
     return [None if place in masked else x for place, x in enumerate(arrays)], with_masked
-
-
-def _placed(tree: Any) -> Any:
-    return jax.tree.map(explicitly_placed, tree)
 
 
 def _on_plain_params(optimizer: Any, like: Any) -> optax.GradientTransformationExtraArgs:
@@ -178,7 +207,7 @@ def _on_plain_params(optimizer: Any, like: Any) -> optax.GradientTransformationE
 
 def _explore(
     first: _Point,
-    evaluate: Callable[[Params], _Point],
+    jump: Callable[[Params, dict[str, float]], _Point],
     descend: Callable[[_Point], Iterator[_Point]],
     steps: int,
 ) -> list[_Point]:
@@ -187,7 +216,7 @@ def _explore(
     jumps = itertools.cycle(itertools.product((math.log(2), -math.log(2)), first.position))
     while len(tried) < exploring:
         record, idle = tried[-1].loss, 0
-        budget = exploring - len(tried) if _is_finite(tried[-1]) else 0
+        budget = exploring - len(tried) if tried[-1].is_finite else 0
         for point in itertools.islice(descend(tried[-1]), budget):
             tried.append(point)
             gained = point.loss < record - _PROGRESS * abs(record)
@@ -195,23 +224,22 @@ def _explore(
             if idle == _PATIENCE:
                 break
         if len(tried) < exploring:
-            (jump, name), position = next(jumps), _best(tried).position
-            tried.append(evaluate(position | {name: position[name] + jump}))
-    return tried + list(itertools.islice(descend(_best(tried)), steps - len(tried)))
+            length, name = next(jumps)
+            tried.append(jump(tried[_best(tried)].position, {name: length}))
+    return tried + list(itertools.islice(descend(tried[_best(tried)]), steps - len(tried)))
 
 
-def _checked_start(params: Any) -> dict[str, np.ndarray]:
+def _checked_start(params: Any) -> Params:
     if not isinstance(params, Mapping) or not params:
         raise TypeError(f'`params` must be a dict such as {{"p": 1.7}}, but it is {params!r}.')
     for name, value in params.items():
         check_positive(f"params[{name!r}]", value)
-    return {name: jax.device_get(as_real(name, value)) for name, value in params.items()}
+    return {name: as_real(name, value) for name, value in params.items()}
 
 
-def _is_finite(tree: Any) -> bool:
-    return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
+def _all_finite(tree: Any) -> Array:
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
 
 
-def _best(points: list[_Point]) -> _Point:
-    usable = (point for point in points if _is_finite((point.loss, point.params)))
-    return min(usable, key=lambda point: point.loss)
+def _best(points: list[_Point]) -> int:
+    return int(np.argmin([point.loss if point.is_usable else np.inf for point in points]))

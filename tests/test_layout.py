@@ -59,7 +59,10 @@ def test_a_family_takes_only_public_functions_from_another(path):
 
 @pytest.mark.parametrize(
     ("words", "owners"),
-    [(r"unit_rows|uncopied", {"dictionary.py"}), (r"is CPU|\.platform", {"control.py"})],
+    [
+        (r"unit_rows|uncopied", {"dictionary.py"}),
+        (r"is CPU|\.platform", {"control.py", "solution.py"}),
+    ],
     ids=["how atoms are stored", "the kind of device"],
 )
 def test_one_place_knows(words, owners):

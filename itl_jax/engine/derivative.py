@@ -59,7 +59,6 @@ def field_changes(
         most = block_rows(_ARRAYS * length * dictionary.dtype.itemsize)
         return map_blocks(lambda rows: block(*rows), (given, fits), most)
 
-    # The loop over blocks goes inside `jvp`: JAX 0.7 cannot transpose one written on tangents.
     return jax.jvp(fields, ({i: inputs[i] for i in changes},), (changes,))[1]
 
 

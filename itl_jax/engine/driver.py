@@ -122,7 +122,8 @@ def _search(method: Method, sparsity: int, shared: _Shared, given: Row) -> tuple
             atoms = method.prepare(atoms, given, sparsity)
             code = jax.vmap(partial(_solve_row, method, sparsity, atoms, finite, peaks))
             code = jax.vmap(code) if given.options.joint else code
-            size = row_bytes(m, atoms.n_atoms, sparsity * method.stores_atoms, given.signal.dtype)
+            stored = method.stores_atoms * sparsity * method.atom_size(atoms, m, sparsity)
+            size = row_bytes(m, atoms.n_atoms, stored, given.signal.dtype)
             return map_blocks(code, given, block_rows(size, method.spans * math.prod(rows[1:])))
 
     return merge_vmaps(batch)(shared, given)

@@ -1,5 +1,6 @@
 """The checks that shapes and concrete values allow. They run before `jit`, and they raise."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from itl_jax._conversion import (
     saturated,
     unmask,
 )
+from itl_jax._programs import BoundedJit
 from itl_jax.operators.operator import as_dictionary, in_common_dtype
 from itl_jax.pursuit.row import Options
 from itl_jax.solution import Solution
@@ -83,7 +85,9 @@ def check_weights(weights: Any, mask: Any, signal: Any) -> Any:
     float_dtype("weights", weights)
     check_mask_shape(weights.shape, signal.shape, "weights")
     dtype = np.finfo(signal.dtype).dtype
-    if not is_known((weights, mask)):
+    # A device's array is read only if a bad value has to be looked for under the mask.
+    on_device = isinstance(weights, jax.Array) and is_known(weights)
+    if not is_known((weights, mask)) or (on_device and _are_ordinary(weights, dtype)):
         return jnp.asarray(weights.filled(0) if np.ma.is_masked(weights) else weights, dtype)
     values = np.ma.filled(on_host("weights", weights), 0)
     seen = values if mask is None else np.where(jax.device_get(mask), values, 0)
@@ -94,6 +98,19 @@ def check_weights(weights: Any, mask: Any, signal: Any) -> Any:
     if isinstance(weights, jax.Array):
         return weights if weights.dtype == dtype else weights.astype(dtype)
     return explicitly_placed(values.astype(dtype), signal)
+
+
+def _are_ordinary(weights: Array, dtype: Any) -> bool:
+    verdict = _all_in_range(dtype, weights)
+    return is_known(verdict) and bool(jax.device_get(verdict))
+
+
+@partial(BoundedJit, n_static=1, light=True)
+def _all_in_range(dtype: Any, weights: Array) -> Array:
+    # A device takes numbers below the normal range for 0, so only the bits tell.
+    zero = weights.view(f"uint{8 * weights.dtype.itemsize}") == 0
+    narrow = weights.astype(dtype)
+    return (zero | (jnp.isfinite(narrow) & (narrow >= jnp.finfo(dtype).tiny))).all()
 
 
 def check_kind(problem: Problem, positive: Any, joint: Any, sum_to_one: Any = False) -> Problem:
@@ -173,10 +190,8 @@ def check_limits(
             f"`sparsity` must be one number, or one for each {unit} in the shape {wanted}, but its "
             f"shape is {limit.shape}. To try several values, `vmap` over it."
         )
-    if not is_known(limit):
-        return slots, limit.astype(np.int32)
-    limit = on_host("sparsity", limit)
-    if (wrong := limit[(limit < 1) | (limit > slots)]).size:
+    values = on_host("sparsity", limit) if is_known(limit) else np.ones(0)
+    if (wrong := values[(values < 1) | (values > slots)]).size:
         raise ValueError(
             f"`sparsity` must be from 1 to `max_sparsity`, which is {slots}, but got {wrong[0]}."
         )

@@ -1,28 +1,30 @@
 """Small calls outside `jit`, where compiling takes longer than solving. They share few programs.
 
-The rows go through in blocks of a fixed size, and the sparsity is traced. NumPy pads and trims
-a batch, since each JAX operation would compile for each shape too.
+The rows go through in blocks of a fixed size, and the sparsity is traced. Only cutting and
+joining the blocks depends on the shape.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from itl_jax._conversion import explicitly_placed
-from itl_jax._programs import BoundedJit, is_eager_on_one_device, put_beside
+from itl_jax._conversion import explicitly_placed, put_beside
+from itl_jax._programs import BoundedJit, is_eager_on_one_device
 from itl_jax.pursuit.control import device
+from itl_jax.pursuit.dictionary import LARGE_DICTIONARY
 from itl_jax.pursuit.method import Method
 from itl_jax.pursuit.row import Row
 from itl_jax.solution import Solution
 
 # A small call has at most this many signals, and multiplications in one pursuit's sweeps.
 _MOST_SIGNALS, _MOST_WORK = 2048, 1.5e9
-_FEW_ROWS, _LEAST_SLOTS = 8, 16
+_FEW_SIGNALS, _LEAST_SLOTS = 32, 16
 
 
 def is_small(slots: int, shared: tuple[Any, Any], given: Row) -> bool:
@@ -38,56 +40,64 @@ def solve_padded(
 ) -> Solution:
     """`solve(method, slots, shared, given)`, up to rounding."""
     row = given._replace(options=dataclasses.replace(given.options, small=True))
-    padded_slots = slots
+    padded_slots, home = slots, (given.signal, shared[0])
     if method.heeds_limit:
         limit = np.array(slots, np.int32) if row.limit is None else row.limit
-        row = row._replace(limit=explicitly_placed(limit))
+        row = row._replace(limit=explicitly_placed(limit, home))
         padded_slots = min(max(1 << (slots - 1).bit_length(), _LEAST_SLOTS), shared[0].shape[1])
+    solve_block = partial(solve, method, padded_slots, shared)
     if given.signal.ndim == 1:
-        whole = solve(method, padded_slots, shared, row)
-        # A trip to the host would take longer than the pursuit.
-        return whole if padded_slots == slots else _trimmed(whole, slots, _first_slots_on_device)
-    whole = _block_by_block(partial(solve.map, (method, padded_slots, shared)), shared, row)
-    return put_beside(_trimmed(whole, slots, _first_slots), (given, shared))
+        whole = solve_block(row)
+        if padded_slots == slots:
+            return whole
+        return dataclasses.replace(whole, **_first_slots_of_one(slots, whole))
+
+    batch = given.signal.shape[: -2 if given.options.joint else -1]
+    n, (few, many) = math.prod(batch), device().padded_rows
+    size = 1 if n == 1 else few if n <= _FEW_SIGNALS else many
+    if shared[0].size >= LARGE_DICTIONARY:
+        size = min(n, many)  # Here spare rows would cost more than compiling.
+    blocks = _rearranged(_in_blocks, size, row._replace(params={}), home)
+    solved = [solve_block(block._replace(params=row.params)) for block in blocks]
+    return _rearranged(_joined, (batch, slots), solved, home)
 
 
-def _trimmed(whole: Solution, slots: int, first_slots: Callable[..., dict[str, Any]]) -> Solution:
-    cut = first_slots(slots, whole.support, whole.values, whole.residual_norms)
-    return dataclasses.replace(whole, **cut)
+def _rearranged(function: Callable[[Any, Any], Any], plan: Any, arrays: Any, home: Any) -> Any:
+    """`function(plan, arrays)` on the device. It must work in NumPy as well as in JAX."""
+    if device().is_accelerator:
+        return BoundedJit(function, 1, light=True)(plan, put_beside(arrays, home))
+    # NumPy sees a CPU device's memory, and need not compile for each shape.
+    return put_beside(function(plan, jax.tree.map(np.asarray, arrays)), home)
 
 
-def _first_slots(slots: int, support: Any, values: Any, norms: Any) -> dict[str, Any]:
-    cut = {"support": support[..., :slots], "values": values[..., :slots]}
-    return cut | {"residual_norms": norms[..., : slots + 1]}
-
-
-_first_slots_on_device = jax.jit(_first_slots, static_argnums=0)
-
-
-def _block_by_block(
-    solve: Callable[[Iterable[Row]], list[Solution]], shared: tuple[Any, Any], given: Row
-) -> Solution:
-    shape = given.signal.shape
-    batch = shape[: -2 if given.options.joint else -1]
+def _in_blocks(size: int, rows: Row) -> list[Row]:
+    """With one batch axis. Copies of the last row fill the last block."""
+    xp, shape = rows.signal.__array_namespace__(), rows.signal.shape
+    batch = shape[: -2 if rows.options.joint else -1]
     n = math.prod(batch)
-    size = 1 if n == 1 else _FEW_ROWS if n <= 4 * _FEW_ROWS else device().padded_rows
-    if shared[0].size >= device().large_dictionary:
-        size = min(n, device().padded_rows)  # Here spare rows would cost more than compiling.
 
-    def in_rows(array: Any, full: tuple[int, ...]) -> Any:
-        return np.broadcast_to(array, full).reshape(n, *full[len(batch) :])
+    def flat(full: tuple[int, ...], array: Any) -> Any:
+        return xp.broadcast_to(array, full).reshape(n, *full[len(batch) :])
 
-    row = jax.device_get(given)
-    by_entry = jax.tree.map(lambda x: in_rows(x, shape), (row.signal, row.mask, row.scales))
-    by_signal = jax.tree.map(lambda x: in_rows(x, shape[:-1]), (row.params, row.limit))
+    limit = jax.tree.map(partial(flat, shape[:-1]), rows.limit)
+    rows = jax.tree.map(partial(flat, shape), rows._replace(limit=None))._replace(limit=limit)
+    places = (np.minimum(np.arange(start, start + size), n - 1) for start in range(0, n, size))
+    return [jax.tree.map(operator.itemgetter(block), rows) for block in places]
 
-    def block_at(start: int) -> Row:
-        places = np.minimum(np.arange(start, start + size), n - 1)
-        arrays = jax.tree.map(lambda x: x[places], (by_entry, by_signal))
-        (signal, mask, scales), (params, limit) = put_beside(arrays, (given, shared))
-        return Row(signal, mask, params, row.options, limit=limit, scales=scales)
 
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate(parts)[:n].reshape((*batch, *parts[0].shape[1:]))
+def _joined(plan: tuple[tuple[int, ...], int], blocks: list[Solution]) -> Solution:
+    xp, (batch, slots) = blocks[0].status.__array_namespace__(), plan
 
-    return jax.tree.map(joined, *solve(map(block_at, range(0, n, size))))
+    def join(*parts: Any) -> Any:
+        return xp.concatenate(parts)[: math.prod(batch)].reshape(*batch, *parts[0].shape[1:])
+
+    whole = jax.tree.map(join, *blocks)
+    return dataclasses.replace(whole, **_first_slots(slots, whole))
+
+
+def _first_slots(slots: int, whole: Solution) -> dict[str, Any]:
+    cut = {"support": whole.support[..., :slots], "values": whole.values[..., :slots]}
+    return cut | {"residual_norms": whole.residual_norms[..., : slots + 1]}
+
+
+_first_slots_of_one = jax.jit(_first_slots, static_argnums=0)

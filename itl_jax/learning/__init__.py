@@ -1,7 +1,6 @@
 """Learning a dictionary from signals that may be damaged."""
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32, PRNGKeyArray
 
 from itl_jax._arguments import check_count, check_key
+from itl_jax._conversion import put_beside
 from itl_jax._progress import progress_bar
 from itl_jax.engine.given_solver import without
 from itl_jax.engine.inputs import check_sparsity
-from itl_jax.engine.row_source import RowSource
+from itl_jax.learning.batches import Source, read_batch, source_of
 from itl_jax.learning.rule import Rule, checked_rule
 from itl_jax.learning.start import checked_start, start_from
 from itl_jax.learning.step import Learner, learn_step
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
 
-# A batch is read as this many slices from all over the source, so that sorted data gets mixed.
-_RUNS = 32
 # The share of the steps, at the end, in which no atom is replaced.
 _SETTLING = 0.15
 _CURE = "Pass a `mask` that is true at the observed entries, such as `np.isfinite(signals)`."
@@ -59,8 +57,9 @@ def learn_dictionary(
 ) -> tuple[Inexact[Array, "m atoms"], LearningHistory]:
     """Alternates `solver` with a fit of the atoms to the entries that it trusts.
 
-    Atoms that are hardly used, or twins of others, are replaced by what the worst fits leave. It
-    runs on the host and compiles once. On a CPU, the same key and data give the same result.
+    Atoms that are hardly used, or twins of others, are replaced by what the worst fits leave. The
+    host drives the steps, and arrays that are on a device stay there. It compiles once. On a CPU,
+    the same key and data give the same result.
 
     Args:
         key: for the start and the batches.
@@ -91,9 +90,9 @@ def learn_dictionary(
     n_atoms = check_count("n_atoms", n_atoms)
     solver, own_mask = without(solver, "mask")
     rule = checked_rule(solver, check_sparsity(sparsity, n_atoms), positive_atoms, options)
-    rng, source = generator_of(key), RowSource(signals, mask, own_mask)
+    rng, source = generator_of(key), source_of(signals, mask, own_mask)
     learner, history = learn(rng, rule, source, n_atoms, start, steps, batch_size, progress)
-    return jax.device_put(learner.atoms.T), history
+    return learner.atoms.T, history
 
 
 def generator_of(key: PRNGKeyArray) -> np.random.Generator:
@@ -104,27 +103,30 @@ def generator_of(key: PRNGKeyArray) -> np.random.Generator:
 def learn(
     rng: np.random.Generator,
     rule: Rule,
-    source: RowSource,
+    source: Source,
     n_atoms: int,
     start: Any,
     steps: int,
     batch_size: int | None,
     progress: bool | None,
 ) -> tuple[Learner, LearningHistory]:
-    """`learn_dictionary`, with all that further steps need, on the host."""
+    """`learn_dictionary`, with all that further steps need."""
     n, steps = _count_signals(source, n_atoms), check_count("steps", steps, minimum=0)
     size = n if batch_size is None else min(check_count("batch_size", batch_size), n)
-    sample = _read(source, rng, min(4 * n_atoms, n))
+    sample = read_batch(source, rng, min(4 * n_atoms, n))
     if start is None:
         atoms = start_from(rng, *sample, n_atoms, rule)
     else:
         atoms = checked_start(start, sample[0], n_atoms, rule)
-    learner = jax.device_put(Learner.of(atoms))
-    whole = jax.device_put(_read(source, rng, n)) if size == n else None
+    learner = Learner.of(atoms)
+    whole = put_beside(read_batch(source, rng, n), atoms) if size == n else None
     history = LearningHistory(loss=np.zeros(steps), n_invalid=np.zeros(steps, np.int32))
     with progress_bar(steps, "steps", progress) as bar:
         for step in range(steps):
-            batch, replaces = whole or _read(source, rng, size), step + 1 < (1 - _SETTLING) * steps
+            batch, replaces = (
+                whole or read_batch(source, rng, size),
+                step + 1 < (1 - _SETTLING) * steps,
+            )
             learner, report = learn_step(
                 rule, learner, batch, step, remembers=not whole, replaces=replaces
             )
@@ -135,10 +137,10 @@ def learn(
                 raise ValueError(f"Every row of `signals` is invalid. {_CURE}")
     if steps and (share := history.n_invalid.mean() / size) > 0.5:
         warnings.warn(f"{share:.0%} of the rows of `signals` were left out. {_CURE}", stacklevel=3)
-    return jax.device_get(learner), history
+    return learner, history
 
 
-def _count_signals(source: RowSource, n_atoms: int) -> int:
+def _count_signals(source: Source, n_atoms: int) -> int:
     if len(source.shape) != 2 or not source.shape[1]:
         raise ValueError(
             f"`signals` must be (n, m), but its shape is {source.shape}. Flatten each."
@@ -149,20 +151,3 @@ def _count_signals(source: RowSource, n_atoms: int) -> int:
             "check that the signals are in rows."
         )
     return source.shape[0]
-
-
-def _read(source: RowSource, rng: np.random.Generator, size: int) -> tuple[np.ndarray, Any]:
-    """`size` rows and their mask, as one run from each of several stretches of the source."""
-    n, runs = source.shape[0], min(_RUNS, size)
-    if size == n:
-        return source.read(slice(None))
-    parts = []
-    for first, last in itertools.pairwise(size * run // runs for run in range(runs + 1)):
-        low, length = first * n // size, last - first
-        place = int(rng.integers(low, last * n // size))
-        # A run that passes the end goes on at the start, so every row has the same chance.
-        parts.append(source.read(slice(place, min(place + length, n))))
-        if place + length > n:
-            parts.append(source.read(slice(0, place + length - n)))
-    rows, masks = zip(*parts, strict=True)
-    return np.concatenate(rows), np.concatenate(masks) if source.has_mask else None

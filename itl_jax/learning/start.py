@@ -1,54 +1,85 @@
 """The atoms that learning starts from, as unit rows."""
 
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from itl_jax._conversion import float_dtype, on_host
-from itl_jax.learning.rule import ANY_ATOMS, Rule
+from itl_jax._arithmetic import clip_size, constant_scale, mixed_products, safe_norm
+from itl_jax._conversion import as_array, float_dtype, put_beside
+from itl_jax._programs import BoundedJit
+from itl_jax._sharding import on_whole_arrays
+from itl_jax.learning.rule import ANY_ATOMS, Constraint, Rule
 
 # An entry is clipped at this multiple of this quantile of its signal's non-zero sizes.
 _CLIP, _QUANTILE = 1.5, 0.7
 
 
 def start_from(
-    rng: np.random.Generator, signals: np.ndarray, mask: np.ndarray | None, n_atoms: int, rule: Rule
-) -> np.ndarray:
+    rng: np.random.Generator, signals: Any, mask: Any, n_atoms: int, rule: Rule
+) -> Array:
     """Random ones of these signals. An atom that began as an outlier would remain one."""
     _check_real(signals, rule)
-    rows = rule.constraint.nearest(signals if mask is None else np.where(mask, signals, 0))
-    rows = rng.permutation(rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)])[:n_atoms]
-    sizes = np.abs(rows).astype(float)
-    for row, size in zip(rows, sizes, strict=True):
-        limit = _CLIP * np.quantile(size[size > 0], _QUANTILE, method="lower")
-        row[:] = row * (limit / np.maximum(size, limit))
-    spare = rng.normal(size=(n_atoms - len(rows), signals.shape[1]))
+    rows, usable = _as_atoms(rule.constraint, True, *put_beside((signals, mask), signals))
+    chosen = rng.permutation(np.flatnonzero(jax.device_get(usable)))[:n_atoms]
+    spare = rng.normal(size=(n_atoms - len(chosen), signals.shape[1]))
     spare = spare if rule.constraint is ANY_ATOMS else np.abs(spare)
-    return _unit(np.vstack([rows, spare])).astype(signals.dtype)
+    spare = (spare / np.linalg.norm(spare, axis=1, keepdims=True)).astype(signals.dtype)
+    return _stacked(*put_beside((rows, np.int32(chosen), spare), signals))
 
 
-def checked_start(start: Any, signals: np.ndarray, n_atoms: int, rule: Rule) -> np.ndarray:
-    """The caller's `start`, in the dtype of these signals."""
-    atoms, shape = on_host("start", start), (signals.shape[1], n_atoms)
+def checked_start(start: Any, signals: Any, n_atoms: int, rule: Rule) -> Array:
+    """The caller's `start`, in the dtype and on the device of these signals."""
+    atoms, shape = as_array("start", start), (signals.shape[1], n_atoms)
     float_dtype("start", atoms, complex_too=np.iscomplexobj(signals))
     if atoms.shape != shape:
         hint = " Transpose it: atoms go in columns." if atoms.shape == shape[::-1] else ""
         raise ValueError(f"`start` must have shape {shape}, but its shape is {atoms.shape}.{hint}")
-    if np.ma.is_masked(atoms) or not (np.isfinite(atoms).all() and atoms.any(axis=0).all()):
-        raise ValueError("`start` must be finite, with no zero atom. Replace those by random ones.")
     _check_real(signals, rule)
-    if (rule.constraint.nearest(atoms) != atoms).any():
+    if isinstance(atoms, np.ndarray):  # Its range may be wider than the device's.
+        with np.errstate(invalid="ignore"):
+            atoms = np.ma.filled(atoms / np.abs(atoms).max(axis=0), np.nan)
+    atoms = put_beside(atoms.T.astype(signals.dtype), (signals, atoms))
+    rows, usable = _as_atoms(ANY_ATOMS, False, atoms, None)
+    if not jax.device_get(usable).all():
+        raise ValueError("`start` must be finite, with no zero atom. Replace those by random ones.")
+    if rule.constraint is not ANY_ATOMS and jax.device_get(rows.min()) < 0:
         raise ValueError(
             "With `positive_atoms`, `start` must have no negative entry. Clip it at 0."
         )
-    return _unit(atoms.T.astype(np.result_type(signals.dtype, float))).astype(signals.dtype)
+    return rows
 
 
-def _check_real(signals: np.ndarray, rule: Rule) -> None:
+@partial(BoundedJit, n_static=2, light=True)
+def _as_atoms(constraint: Constraint, clip: bool, rows: Array, mask: Any) -> tuple[Array, Array]:
+    """The rows at norm 1, and which of them are finite and not 0."""
+
+    def convert(rows: Array, mask: Any) -> tuple[Array, Array]:
+        rows = constraint.nearest(rows if mask is None else jnp.where(mask, rows, 0))
+        usable = jnp.isfinite(rows).all(axis=1) & rows.any(axis=1)
+        rows = jnp.where(usable[:, None], rows, 1)
+        if clip:
+            sizes = jnp.abs(rows)
+            n_zeros = jnp.sum(sizes == 0, axis=1, keepdims=True, dtype=sizes.dtype)
+            rank = n_zeros + jnp.floor(_QUANTILE * (rows.shape[1] - 1 - n_zeros) + 1e-3)
+            level = jnp.take_along_axis(jnp.sort(sizes), rank.astype(jnp.int32), axis=1)
+            with mixed_products(rows):
+                rows = clip_size(rows, _CLIP * level)
+        with mixed_products(rows):
+            rows /= constant_scale(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
+            return rows / safe_norm(rows)[:, None], usable
+
+    return on_whole_arrays(convert, rows, mask)
+
+
+@partial(BoundedJit, light=True)
+def _stacked(*arrays: Array) -> Array:
+    return on_whole_arrays(lambda rows, some, spare: jnp.vstack([rows[some], spare]), *arrays)
+
+
+def _check_real(signals: Any, rule: Rule) -> None:
     if np.iscomplexobj(signals) and rule.constraint is not ANY_ATOMS:
         raise ValueError("`positive_atoms` is not offered for complex data. Pass its magnitudes.")
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    rows = rows / np.abs(rows).max(axis=1, keepdims=True)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -19,6 +19,7 @@ from itl_jax._arithmetic import (
     safe_norm,
     squares,
 )
+from itl_jax._conversion import put_beside
 from itl_jax._programs import BoundedJit
 from itl_jax._sharding import on_whole_arrays
 from itl_jax.learning.cone import narrowed
@@ -60,9 +61,10 @@ class Learner(NamedTuple):
     seen: Any
 
     @classmethod
-    def of(cls, atoms: np.ndarray) -> "Learner":
-        """One that remembers nothing."""
-        return cls(atoms, np.zeros_like(atoms.real), np.zeros_like(atoms.real[:, 0]))
+    def of(cls, atoms: Any) -> "Learner":
+        """One that remembers nothing, where these atoms are."""
+        zeros = np.zeros(atoms.shape, np.finfo(atoms.dtype).dtype)
+        return put_beside(cls(atoms, zeros, zeros[:, 0]), atoms)
 
 
 class _Codes(NamedTuple):
@@ -86,7 +88,7 @@ def learn_step(
         remembers * (step / (step + 1)) ** _FORGETTING
     )
     replaces &= not rule.positive_codes or step % _CONE_STEPS == 0
-    arrays = jax.device_put((batch, memory, np.bool_(replaces), rule.traced))
+    arrays = put_beside((batch, memory, np.bool_(replaces), rule.traced), learner)
     return _step(rule._replace(traced=None), learner, *arrays)
 
 

@@ -13,21 +13,24 @@ from jaxtyping import Array, PyTree
 
 from itl_jax._arithmetic import indices, pick
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
-from itl_jax.pursuit.control import MOST_BLOCK_BYTES, choose, device, repeat, scan
+from itl_jax.pursuit.control import choose, device, repeat, scan
 
-_LEAST_REDO_ROWS = 16
+# Rows that have to be redone are gathered into parts this many times smaller than their block.
+_REDO_PARTS, _LEAST_REDO_ROWS = 32, 16
+# To reach `Device.least_block_rows`, a block may grow to this size.
+_STRETCHED_BYTES = 512 << 20
 
 
-def row_bytes(m: int, n_atoms: int, sparsity: int, dtype: Any) -> int:
-    """About the working memory of the greedy loop for one signal."""
-    return ((sparsity + 4) * m + 2 * n_atoms) * jnp.dtype(dtype).itemsize
+def row_bytes(m: int, n_atoms: int, stored: int, dtype: Any) -> int:
+    """About the working memory for one signal, whose selected atoms take `stored` numbers."""
+    return (stored + 4 * m + 2 * n_atoms) * jnp.dtype(dtype).itemsize
 
 
 def block_rows(row_bytes: int, copies: int = 1) -> int:
     """The most rows in a block, if each works on `copies` of `row_bytes`."""
     row_bytes = max(row_bytes, 1)
-    wanted = max(device().block_bytes // row_bytes, device().least_block_rows)
-    return max(min(wanted, MOST_BLOCK_BYTES // row_bytes) // copies, 1)
+    least = min(device().least_block_rows, _STRETCHED_BYTES // row_bytes)
+    return max(max(device().block_bytes // row_bytes, least) // copies, 1)
 
 
 def map_blocks(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTree:
@@ -107,7 +110,7 @@ def redo_where(
     row: PyTree,
     otherwise: PyTree,
 ) -> PyTree:
-    """`function(shared, row)` if `needed`, which few rows of a block are. A CPU gathers those.
+    """`function(shared, row)` if `needed`, which few rows of a block are. Those are gathered.
 
     `function` must close over no array.
     """
@@ -118,7 +121,7 @@ def redo_where(
     def block(shared: PyTree, batch: tuple[Array, PyTree, PyTree]) -> PyTree:
         needed, rows, otherwise = batch
         n = len(needed)
-        size = min(max(n // device().redo_parts, _LEAST_REDO_ROWS), n)
+        size = min(max(n // _REDO_PARTS, _LEAST_REDO_ROWS), n)
 
         def redo(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             # `nonzero` and scatters are slow to compile. `top_k` keeps ties in their order.

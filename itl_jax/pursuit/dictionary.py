@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int32
 from itl_jax._arithmetic import dense_code, get_slot, matmul, pick, safe_norm, squares
 from itl_jax.operators.linear_map import LinearMap
 from itl_jax.operators.operator import Operator, map_of
-from itl_jax.pursuit.control import device
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.sums import subtract_terms
 
+# From this many numbers on, a pass over the dictionary is worth saving.
+LARGE_DICTIONARY = 1 << 18
 # Up to this many signals, a normalised copy of a large dictionary costs more than coding them.
 _FEW_SIGNALS = 4
 # Products with atoms whose lengths are within this factor of 1 neither overflow nor underflow.
@@ -69,7 +70,7 @@ def unit_atoms(
     """The atoms for coding `n_signals`, and at which entries the dictionary is finite."""
     if isinstance(dictionary, Operator):
         return _from_operator(dictionary)
-    large = dictionary.size >= device().large_dictionary and jnp.isrealobj(dictionary)
+    large = dictionary.size >= LARGE_DICTIONARY and jnp.isrealobj(dictionary)
     finite, lengths = (_quick_lengths if large else _lengths)(lax.stop_gradient(dictionary))
     atoms = Atoms(jnp.where(finite, dictionary.T, 0) / lengths[:, None], lengths, learned=learned)
     if large and n_signals <= _FEW_SIGNALS:

@@ -108,9 +108,10 @@ def added(new: Direction) -> Change:
     return Change(vector, new.coordinate, jnp.ones_like(new.inverse_norm))
 
 
-def last_change(span: Span, count: Array) -> Change:
-    """The same, read from a span that has only grown, to `count` atoms."""
-    return Change(span.basis[count - 1], span.coordinates[count - 1], 1.0)
+def last_change(span: Span, count: Array, is_new: Array) -> Change:
+    """The same, read from a span that has only grown, to `count` atoms. Unless new, it is none."""
+    sign = is_new.astype(span.square_norms.dtype)
+    return Change(span.basis[count - 1], span.coordinates[count - 1], sign)
 
 
 def progress(vector: Array, residual: Array) -> Float[Array, " 2"]:

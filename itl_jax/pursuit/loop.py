@@ -7,16 +7,16 @@ paper's refit, equations 25 to 29, is in `reweighting.py`, and its ε is `tol`.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import indices, norm, set_slot
 from itl_jax.pursuit import least_squares as ls
-from itl_jax.pursuit.control import any_row, repeat_selecting
+from itl_jax.pursuit.control import any_row, choose, repeat
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, no_choice, set_scores
+from itl_jax.pursuit.selection import Selector, Step, best_atom, unless
 from itl_jax.solution import Status
 
 
@@ -38,6 +38,8 @@ class _State(NamedTuple):
     fit: Fit
     status: Int32[Array, ""]
     selector_memory: Any
+    spent: Bool[Array, " atoms"]  # Selected or refused.
+    repeats: Bool[Array, ""]
     error_norms: Float[Array, " sparsity+1"]
     progress: Float[Array, "sparsity 2"]
 
@@ -51,19 +53,20 @@ def greedy(
     def is_running(state: _State) -> Array:
         return (state.status == Status.SPARSITY_REACHED) & (state.k < limit)
 
-    # Step 2, sweep: score every atom against the residual (equation 21) ...
-    def sweep(state: _State) -> tuple[_State, Array]:
-        step = Step(state.k, state.fit.residual, state.span, ls.last_change(state.span, state.k))
-        scores, memory = selector.score(step, state.selector_memory)
-        return state._replace(selector_memory=memory), set_scores(scores, state.support, 0)
-
-    # ... and take the best. A row that has stopped, or has no useful atom left, takes -1.
-    # If the atom is in the span already, it comes back as refused, and the next best is tried.
-    def select(state: _State, scores: Array) -> tuple[Choice, Array]:
-        return best_atom(atoms, row, selector, state.span, scores, is_running(state))
-
-    def update(state: _State, choice: Choice) -> _State:
-        k, grew = state.k, choice.atom >= 0
+    def step(state: _State) -> _State:
+        k, running = state.k, is_running(state)
+        # Step 2, sweep: score every atom against the residual (equation 21), and take the best.
+        # A row that has stopped, or has no useful atom left, takes -1.
+        change = ls.last_change(state.span, k, ~state.repeats)
+        now = Step(k, state.fit.residual, state.span, change)
+        scores, memory = selector.score(now, state.selector_memory)
+        scores = jnp.where(state.spent, 0, scores)
+        best, refused = best_atom(atoms, row, selector, state.span, scores, running)
+        # An atom that is in the span already is struck out, and the block repeats this step.
+        repeats = any_row(refused)
+        choice = unless(repeats, best)
+        spent = state.spent | (indices(len(scores)) == jnp.where(refused, best.atom, choice.atom))
+        grew = choice.atom >= 0
         # Step 3, update the support.
         support = jnp.where(indices(sparsity) == k, choice.atom, state.support)
         # Step 4, update the solution: first least squares, and then the refit's own loss.
@@ -71,12 +74,13 @@ def greedy(
         # Step 5, update the residual: the refit returns it as `fit.residual`.
         fit = refit.update(span, state.fit.memory, jnp.where(grew, k + 1, 0))
         # Step 6, until the residual is small enough.
-        status = next_status(state.status, is_running(state) & ~grew, grew & fit.close_enough)
+        status = next_status(state.status, running & (best.atom < 0), grew & fit.close_enough)
 
         # The rest only records the path.
         norms = jnp.where(grew & (indices(sparsity + 1) > k), fit.error_norm, state.error_norms)
         made = set_slot(state.progress, k, ls.progress(span.basis[k], state.fit.residual))
-        return _State(k + 1, support, span, fit, status, state.selector_memory, norms, made)
+        k, fit = choose(repeats, (k, state.fit), (k + 1, fit))
+        return _State(k, support, span, fit, status, memory, spent, repeats, norms, made)
 
     # Step 1, while. The rows of a block count their steps together.
     def keep_going(state: _State) -> Array:
@@ -90,11 +94,12 @@ def greedy(
         fit=refit.start,
         status=first_status(refit.start),
         selector_memory=selector.memory,
+        spent=jnp.zeros(atoms.n_atoms, bool),
+        repeats=jnp.bool(False),
         error_norms=jnp.full(sparsity + 1, norm(row.signal)),
         progress=jnp.zeros((sparsity, 2), row.signal.real.dtype),
     )
-    blank = no_choice(start.span)
-    end = repeat_selecting(keep_going, sweep, select, update, start, blank, row.signal, sparsity)
+    end = repeat(keep_going, step, start, row.signal)
     values = ls.coefficients(end.span)
     found = Found(end.support, values, end.error_norms, jnp.bool(True), end.status)
     return Path(found, end.span, end.progress)

@@ -77,6 +77,7 @@ class Method(NamedTuple):
         loss: of its last fit.
         prepare: `prepare(atoms, rows, sparsity)` may do work that a whole batch shares.
         spans: about how many supports a row holds at a time, which sets the size of a block.
+        atom_size: `atom_size(atoms, m, sparsity)` is how many numbers they keep for each atom.
         largest_peak: a signal is scaled to a peak of 1, or only as far down as this.
         stepwise: whether it adds one atom at a time, as `tol="auto"` needs.
         fails_on_fill_values: whether it is robust, but not to outliers a million times the size
@@ -90,6 +91,7 @@ class Method(NamedTuple):
     loss: Loss
     prepare: Callable[[Atoms, Row, int], Atoms] = lambda atoms, rows, sparsity: atoms
     spans: int = 1
+    atom_size: Callable[[Atoms, int, int], int] = lambda atoms, m, sparsity: m
     largest_peak: float = 1.0
     stepwise: bool = True
     fails_on_fill_values: bool = False

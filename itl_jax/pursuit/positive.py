@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import count_of, dot, indices, matmul, norm, rounding
 from itl_jax.pursuit import least_squares as ls
-from itl_jax.pursuit.control import any_row, choose, repeat, repeat_selecting
+from itl_jax.pursuit.control import any_row, choose, repeat
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.least_squares import Change, Span, close_gap
 from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status, status_if
 from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, no_choice, set_scores
+from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, set_scores, unless
 from itl_jax.pursuit.stopping import BicFall
 from itl_jax.solution import Status
 
@@ -50,6 +50,7 @@ class _State(NamedTuple):
     blocked: Bool[Array, ""]  # Whether `fit` has a value that is not positive.
     status: Int32[Array, ""]
     selector_memory: Any
+    in_span: Bool[Array, " atoms"]  # As far as is known, since an atom last left.
     error_norms: Float[Array, " sparsity+1"]
     criterion: Float[Array, ""]
     best: tuple[Float[Array, ""], Int32[Array, " sparsity"], Span]
@@ -72,18 +73,16 @@ def active_set(
         hopeful = jnp.sum(state.active.refused) < _MOST_REFUSALS
         return running & hopeful & ~state.blocked & (count_of(state.active.support) < limit)
 
-    def sweep(state: _State) -> tuple[_State, Array]:
-        active = state.active
-        step = Step(state.n_steps, state.fit.residual, active.span, active.change)
-        scores, memory = selector.score(step, state.selector_memory)
-        scores = set_scores(jnp.where(active.refused, 0, scores), active.support, 0)
-        return state._replace(selector_memory=memory), scores
-
-    def select(state: _State, scores: Array) -> tuple[Choice, Array]:
-        return best_atom(atoms, row, selector, state.active.span, scores, wants_atom(state))
-
-    def update(state: _State, choice: Choice) -> _State:
-        old, grew = state.active, choice.atom >= 0
+    def step(state: _State) -> _State:
+        old, wanted_atom = state.active, wants_atom(state)
+        now = Step(state.n_steps, state.fit.residual, old.span, old.change)
+        scores, memory = selector.score(now, state.selector_memory)
+        scores = set_scores(jnp.where(old.refused | state.in_span, 0, scores), old.support, 0)
+        # A row whose best atom is in the span already strikes it out, and sits this step out.
+        top, waits = best_atom(atoms, row, selector, old.span, scores, wanted_atom)
+        in_span = ~state.blocked & (state.in_span | (waits & (indices(len(scores)) == top.atom)))
+        choice = unless(waits, top)
+        grew = choice.atom >= 0
         moved = grew | state.blocked
         active = choose(grew, _enter(old, choice), old._replace(change=ls.added(choice.direction)))
         active = choose(state.blocked, _leave(old, state.fit, size), active)
@@ -96,14 +95,18 @@ def active_set(
             feasible=jnp.where(accepted, wanted, active.feasible),
             refused=active.refused & ~(accepted & grew),
         )
-        status = next_status(state.status, wants_atom(state) & ~grew, accepted & fit.close_enough)
+        status = next_status(
+            state.status, wanted_atom & (top.atom < 0), accepted & fit.close_enough
+        )
         later = indices(sparsity + 1) >= count
         norms = jnp.where(accepted & later, fit.error_norm, state.error_norms)
         criterion = state.criterion - jnp.where(moved, _fall(bic_fall, active, state.fit, fit), 0)
         here = (criterion, active.support, active.span)
         best = choose(~blocked & (criterion < state.best[0]), here, state.best)
-        n_steps, memory = state.n_steps + 1, state.selector_memory
-        return _State(n_steps, active, fit, blocked, status, memory, norms, criterion, best)
+        n_steps, fit = choose(waits, (state.n_steps, state.fit), (state.n_steps + 1, fit))
+        return _State(
+            n_steps, active, fit, blocked, status, memory, in_span, norms, criterion, best
+        )
 
     def keep_going(state: _State) -> Array:
         return any_row(wants_atom(state) | state.blocked)
@@ -117,12 +120,12 @@ def active_set(
         blocked=jnp.bool(False),
         status=first_status(refit.start),
         selector_memory=selector.memory,
+        in_span=nowhere,
         error_norms=jnp.full(sparsity + 1, size),
         criterion=zero,
         best=(zero, support, span),
     )
-    blank = no_choice(span)
-    end = repeat_selecting(keep_going, sweep, select, update, start, blank, row.signal, sparsity)
+    end = repeat(keep_going, step, start, row.signal)
     support, span = end.active[:2]
     gave_up = (end.status == Status.SPARSITY_REACHED) & (count_of(support) < limit)
     converged = ~gave_up | (end.n_steps < most_steps)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int32
 
 from itl_jax._arithmetic import indices, matmul, norm, squares
-from itl_jax.pursuit.control import any_row, repeat, switch
+from itl_jax.pursuit.control import any_row, repeat, switch, unrolled
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.joint import group_sum
 from itl_jax.pursuit.least_squares import Span, exact_level
@@ -111,7 +111,7 @@ def _eliminate(row: Row, support: Array, span: Span) -> tuple[Array, Array, Arra
 
     # All slots are left. Made from `support`, the flags vary as it does inside `shard_map`.
     start = (span.inverse_factor, support > -2)
-    return lax.scan(remove_cheapest, start, length=len(support), reverse=True)[1]
+    return lax.scan(remove_cheapest, start, length=len(support), reverse=True, unroll=unrolled())[1]
 
 
 def _pooled(row: Row, square: Array) -> Array:

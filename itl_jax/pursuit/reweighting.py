@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import dot, matmul, norm, squares
-from itl_jax.pursuit.control import repeat
+from itl_jax.pursuit.control import any_row, choose, device, repeat
 from itl_jax.pursuit.least_squares import Span, is_exact
 from itl_jax.pursuit.method import Fit, Loss, Refit, floored_width, least_squares_refit
 from itl_jax.pursuit.row import Row
@@ -15,9 +16,6 @@ from itl_jax.pursuit.sums import subtract_rows
 from itl_jax.pursuit.weighted_fit import EXACT, weighted_step
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
-
-# The default `max_reweights`.
-_USUAL_STEPS = 50
 
 
 class Iterate(NamedTuple):
@@ -104,7 +102,14 @@ def quasi_newton(
 
 def _iterate(body: Callable[[Any], Any], start: Any, span: Span, max_steps: Array | int) -> Any:
     """Repeats `body` on a state that begins with an `Iterate`."""
-    return repeat(lambda s: _unfinished(s[0], max_steps), body, start, span.residual, _USUAL_STEPS)
+    step = jax.jit(lambda state: choose(_unfinished(state[0], max_steps), body(state), state))
+
+    def steps(state: Any) -> Any:
+        for _ in range(device().steps_per_test):
+            state = step(state)
+        return state
+
+    return repeat(lambda s: any_row(_unfinished(s[0], max_steps)), steps, start, span.residual)
 
 
 def _start(span: Span) -> Iterate:

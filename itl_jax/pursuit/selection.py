@@ -51,21 +51,22 @@ class Choice(NamedTuple):
     direction: Direction
 
 
-def no_choice(span: Span) -> Choice:
-    """A placeholder for an empty `span`."""
-    zero = span.square_norms[0]
-    direction = Direction(span.coordinates, span.residual, zero, span.coordinates[0], zero)
-    return Choice(jnp.int32(-1), direction)
-
-
 def best_atom(
     atoms: Atoms, row: Row, selector: Selector, span: Span, scores: Array, wanted: Array
-) -> tuple[Choice, Int32[Array, ""]]:
-    """The atom with the best score, if one is `wanted`. Then its index if it is refused, or -1."""
+) -> tuple[Choice, Bool[Array, ""]]:
+    """The atom with the best score, if one is `wanted`, and whether the selector refuses it."""
     index, best = best_index(scores) if row.options.small else best_by_runs(scores)
     index = jnp.where(wanted & (best > 0), index, -1)
     direction = split_atom(span, gather(atoms, row, index), selector.safe_share)
-    return Choice(index, direction), jnp.where(selector.refuses(direction), index, -1)
+    return Choice(index, direction), (index >= 0) & selector.refuses(direction)
+
+
+def unless(dropped: Bool[Array, ""], choice: Choice) -> Choice:
+    """`choice`, or if it is `dropped` one that changes no span."""
+    new = choice.direction
+    inverse, coordinate = (jnp.where(dropped, 0, x) for x in (new.inverse_norm, new.coordinate))
+    new = new._replace(inverse_norm=inverse, coordinate=coordinate)
+    return Choice(jnp.where(dropped, -1, choice.atom), new)
 
 
 def on_residual(score: Callable[[Float[Array, " m"]], Float[Array, " atoms"]]) -> Selector:
@@ -145,7 +146,7 @@ def set_scores(scores: Float[Array, " atoms"], support: Array, values: Any) -> A
 def best_index(scores: Float[Array, " atoms"]) -> tuple[Array, Array]:
     """The place and the value of the first largest score, which must be finite."""
     best = jnp.max(scores)
-    if len(scores) > 2**24 or device().fast_reductions:
+    if len(scores) > 2**24 or device().is_accelerator:
         return jnp.argmax(scores).astype(jnp.int32), best
     # On a CPU, XLA vectorises a maximum of plain arithmetic, but neither `argmax` nor `where`.
     countdown = jnp.arange(len(scores), 0, -1, dtype=scores.dtype)
@@ -158,7 +159,7 @@ def best_by_runs(scores: Array, absolute: bool = False) -> tuple[Array, Array]:
     """`best_index` of many scores, or of their `absolute` values, in one pass over most of them."""
     n_atoms, size_of = len(scores), jnp.abs if absolute else jnp.asarray
     run = max(size for size in range(1, 2 * math.isqrt(n_atoms)) if n_atoms % size == 0)
-    if device().fast_reductions or n_atoms <= _FEW_ATOMS or run < _SHORTEST_RUN:
+    if device().is_accelerator or n_atoms <= _FEW_ATOMS or run < _SHORTEST_RUN:
         return best_index(size_of(scores))
     runs = scores.reshape(-1, run)
     # A maximum and a minimum need no array of absolute values.

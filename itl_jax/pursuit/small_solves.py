@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from itl_jax._arithmetic import indices
+from itl_jax.pursuit.control import unrolled
 
 
 def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -26,7 +27,7 @@ def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
         others = jnp.where(here[None] | here[:, None], 0, table)
         return others - jnp.outer(row.conj(), row * reciprocal)
 
-    return -lax.fori_loop(0, len(matrix), sweep, matrix)
+    return -lax.fori_loop(0, len(matrix), sweep, matrix, unroll=unrolled())
 
 
 def invert(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -42,4 +43,4 @@ def invert(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
         return jnp.where((slots == k)[:, None], row, table - jnp.outer(table[:, k], row))
 
     table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(0, size, eliminate, table)[:, size:]
+    return lax.fori_loop(0, size, eliminate, table, unroll=unrolled())[:, size:]

@@ -76,8 +76,7 @@ def conjugate_gradients(
 
     zeros, busy = jnp.zeros_like(first), jnp.full(unit.shape, due) & (max_steps > 0)
     start = _State(jnp.int32(0), zeros, error, first, preconditioner * first, first_square, busy)
-    usual_steps = max(max_steps, 1) if isinstance(max_steps, int) else 1
-    end = repeat(lambda state: any_row(state.busy.any()), descend, start, error, usual_steps)
+    end = repeat(lambda state: any_row(state.busy.any()), descend, start, error)
     return end.x, end.error
 
 
@@ -93,7 +92,7 @@ def weighted_step(
     The basis is orthonormal, so only the spread of the weights makes the system hard. An
     accelerator forms the matrix: its products are cheap, and a loop of unknown length is not.
     """
-    if device().waits_for_tests:
+    if device().is_accelerator:
         inverse = invert_positive(matmul(basis.conj() * gamma[None], basis.T))
         step = matmul(inverse, project(basis, gamma * error))
         return step, subtract_rows(error, step, basis)

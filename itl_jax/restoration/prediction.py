@@ -33,7 +33,8 @@ _LEAST_WEIGHT = 1e-3
 OVERLAP, _FEW = 4, 0.05
 # A prediction needs few digits, so only an atom that is all but in the span gets a second round.
 _SAFE_SHARE = 0.01
-_CALL_SAMPLES = 1 << 15
+# A smaller call would leave XLA on a CPU with work for only one core.
+_CALL_SAMPLES = 1 << 17
 _TINY = 1e-12
 
 
@@ -122,7 +123,9 @@ def predict(
         return estimate
     shared = jax.device_put((coder.atoms, _energies(coder, rows)))
     blocks = _blocks(max(_CALL_SAMPLES // len(window), 1), rows[used], seen[used])
-    results = zip(*_fit_block.map((coder.sparsity, shared), blocks), strict=True)
+    results = zip(
+        *jax.device_get([_fit_block(coder.sparsity, shared, x) for x in blocks]), strict=True
+    )
     fits, merits = np.zeros_like(rows), np.zeros((len(rows), 1), np.float32)
     fits[used], misfits = (np.concatenate(parts)[: used.sum()] for parts in results)
     usual = 1e-2 * misfits.mean() + _TINY
@@ -189,5 +192,5 @@ def _fit_patches(
         fit = level + matmul(found.values, gather(atoms, row, found.support))
         return fit, matmul(as_shares(weights), (samples - fit) ** 2)
 
-    most = block_rows(row_bytes(m, len(unit), sparsity, unit.dtype))
+    most = block_rows(row_bytes(m, len(unit), sparsity * m, unit.dtype))
     return map_blocks(jax.vmap(one), (rows, weights), most)

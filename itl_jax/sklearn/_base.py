@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.experimental
 import numpy as np
 from sklearn.base import BaseEstimator
 
@@ -54,9 +53,8 @@ def in_precision_of(X: np.ndarray) -> Iterator[None]:
     if X.dtype != np.float64:
         yield
         return
-    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
     on_tpu = jax.default_backend() == "tpu"
-    with enable_x64(True), jax.default_device("cpu") if on_tpu else contextlib.nullcontext():
+    with jax.enable_x64(True), jax.default_device("cpu") if on_tpu else contextlib.nullcontext():
         yield
 
 

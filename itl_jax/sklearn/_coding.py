@@ -190,7 +190,7 @@ class RobustDictionaryLearning(_Coder):
         with in_precision_of(X):
             rule, source = self._rule_and_source(count, X)
             learned = learn(self._rng(), rule, source, count, None, steps, self.batch_size, False)
-        return self._keep(learned[0], learned[1].loss)
+        return self._keep(jax.device_get(learned[0]), learned[1].loss)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Takes one step on this batch, with a fading memory of the earlier steps."""

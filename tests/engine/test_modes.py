@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from itl_jax.pursuit.control import ACCELERATOR, CPU, device, tracing_for
+from itl_jax.pursuit.control import CPU, device, tracing_for
 from tests.cases import (
     DICTIONARY,
     MASKS,
@@ -99,4 +99,4 @@ def test_the_device_that_runs_a_call_chooses_the_path(monkeypatch):
         with tracing_for(SIGNALS, place):
             assert device() is CPU
     with tracing_for(SIGNALS, jax.device_put(SIGNALS)):
-        assert device() is ACCELERATOR
+        assert device().is_accelerator

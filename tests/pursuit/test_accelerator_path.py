@@ -1,5 +1,7 @@
 """What a GPU or TPU would run, executed on the CPU."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -46,11 +48,13 @@ def test_a_long_support_by_gram_matrix_and_in_shard_map_gives_the_cpus_answers()
     assert np.isclose(found.coef, expected.coef, atol=1e-5).all(axis=1).mean() > 0.999
 
 
-@each_solver(among=("omp", "robust_omp"))
+@each_solver(among=("omp", "inok_omp", "robust_omp"))
 @pytest.mark.parametrize("positive", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_large_batch_plans_no_more_than_the_manual_says(name, positive):
+def test_a_large_batch_plans_no_more_than_half_of_the_memory(name, positive, monkeypatch):
+    chip = mock.Mock(memory_stats=lambda: {"bytes_limit": 1 << 30})
+    monkeypatch.setattr(jax, "local_devices", lambda: [chip])
     shapes = (jax.ShapeDtypeStruct(shape, "f") for shape in ((64, 4096), (50_000, 64)))
     solver = jax.jit(lambda *arrays: get_solver(name)(*arrays, 8, positive=positive))
     with accelerator_path():
         planned = solver.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
-    assert planned <= 512 << 20
+    assert 64 << 20 < planned <= 512 << 20

@@ -14,7 +14,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
 from itl_jax.pursuit import control, gram
-from itl_jax.pursuit.dictionary import _FEW_SIGNALS
+from itl_jax.pursuit.dictionary import _FEW_SIGNALS, LARGE_DICTIONARY
 from itl_jax.pursuit.method import nothing_found
 from itl_jax.pursuit.selection import best_index
 from tests.cases import (
@@ -208,7 +208,7 @@ def test_the_best_index_is_the_first_largest_even_of_products_one_rounding_apart
 
 @each_solver(among={"omp", "inok_omp", "robust_omp"})
 def test_a_few_signals_on_a_large_dictionary_equal_those_of_a_batch(name):
-    m, n_atoms = 256, control.CPU.large_dictionary // 256
+    m, n_atoms = 256, LARGE_DICTIONARY // 256
     coherent = unit_atoms(0, m, n_atoms) + unit_atoms(1, m, 1)
     signals = noisy_signals(coherent, _FEW_SIGNALS + 1)
     zero, broken = coherent * (np.arange(n_atoms) > 0), coherent.copy()

@@ -3,6 +3,7 @@
 It must run on that release's code. README.md in this folder has the commands.
 """
 
+import copy
 import dataclasses
 import enum
 import importlib
@@ -20,7 +21,7 @@ import numpy as np
 import itl_jax as itl
 import itl_jax.sklearn as estimators
 
-MODULES = ("itl_jax", "itl_jax.datasets", "itl_jax.plot", "itl_jax.sklearn")
+MODULES = ("itl_jax", "itl_jax.datasets", "itl_jax.operators", "itl_jax.plot", "itl_jax.sklearn")
 
 
 def parameters(function):
@@ -114,7 +115,21 @@ def record(folder):
     for name, model in transformers.items():
         expected[name] = model.transform(signals)
 
-    for name, stored in (results | models | transformers).items():
+    operators = {
+        "operator": itl.operators.hstack(
+            [
+                itl.operators.convolution([[1.0, 2.0, 3.0]], 16),
+                itl.operators.cosines(16, redundancy=2),
+                itl.operators.wavelets(16, "haar") @ dictionary,
+            ]
+        ),
+        "fourier": itl.operators.fourier(16, keep=np.arange(16) < 9),
+    }
+    expected |= {name: operator.to_dense() for name, operator in operators.items()}
+    further = copy.deepcopy(transformers["learner"]).partial_fit(samples)
+    expected["learner.further"] = further.components_
+
+    for name, stored in (results | models | transformers | operators).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
     np.savez(folder / "network.npz", **network)
     np.savez_compressed(folder / "expected.npz", **expected)

@@ -89,6 +89,26 @@ def test_a_transformer_transforms_clones_and_refits(folder, expected, stored):
         assert_allclose(again.fit_transform(signals), expected[stored], atol=1e-3)
 
 
+@each_stored("learner")
+def test_a_learner_goes_on_learning(folder, expected, stored):
+    """One that stored its memory takes the very step that its release would have taken."""
+    model = load(folder, stored)
+    before = model.components_
+    model.partial_fit(expected["samples"])
+    assert model.n_iter_ == len(model.error_) == 4
+    assert_allclose(np.linalg.norm(model.components_, axis=1), 1, rtol=1e-5)
+    assert not np.allclose(model.components_, before, atol=1e-3)
+    if "learner.further" in expected:
+        assert_allclose(model.components_, expected["learner.further"], atol=1e-4)
+
+
+@each_stored("operator", "fourier")
+def test_an_operator_keeps_its_matrix(folder, expected, stored):
+    operator, matrix = load(folder, stored), expected[stored]
+    assert_allclose(operator.to_dense(), matrix, atol=1e-6)
+    assert itl.omp(operator, matrix[:, 3], 1).support[0] == 3
+
+
 @each_stored("regressor", "classifier", "coder", "learner")
 def test_a_parameter_added_later_gets_its_default(folder, stored, monkeypatch):
     def later(self, *, n_nonzero_coefs=None, novelty="default"):

@@ -34,7 +34,10 @@ def _method(selection: Selection) -> Method:
             return plain(atoms, row)
         return search_by_gram(atoms, row, sparsity, selection is largest_reduction, plain)
 
-    return Method(search, SQUARED_LOSS, prepare=add_gram, heeds_limit=True)
+    def atom_size(atoms: Atoms, m: int, sparsity: int) -> int:
+        return m if atoms.gram is None else min(2 * sparsity, m)
+
+    return Method(search, SQUARED_LOSS, prepare=add_gram, atom_size=atom_size, heeds_limit=True)
 
 
 def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:

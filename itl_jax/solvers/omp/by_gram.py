@@ -9,10 +9,11 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from itl_jax._arithmetic import count_of, matmul, norm, rounding
 from itl_jax.pursuit.batching import on_block, redo_where
-from itl_jax.pursuit.control import any_row, choose, device
+from itl_jax.pursuit.control import device, unrolled
 from itl_jax.pursuit.dictionary import Atoms, error_of, gather_loosely, sweep
 from itl_jax.pursuit.least_squares import exact_level
 from itl_jax.pursuit.method import Found, status_if
@@ -39,8 +40,12 @@ def search_by_gram(
     values = matmul(coordinates, inverse_factor)
 
     error = error_of(atoms, row, support, values)
+
     # Atom by atom, so that a block never holds all of its atoms at once.
-    missed = lax.map(lambda index: jnp.sum(gather_loosely(atoms, row, index) * error), support)
+    def along(_: None, index: Array) -> tuple[None, Array]:
+        return None, jnp.sum(gather_loosely(atoms, row, index) * error)
+
+    missed = lax.scan(along, None, support, unroll=unrolled())[1]
     correction = matmul(inverse_factor, missed)
     values = values + matmul(correction, inverse_factor)
     left = jnp.maximum(matmul(error, error) - matmul(correction, correction), 0)
@@ -54,9 +59,4 @@ def search_by_gram(
     sure = stopped_right & (met[-1] | (count == limit)) & well_conditioned
     status = status_if(met[-1], Status.TOLERANCE_REACHED, Status.SPARSITY_REACHED)
     found = Found(support, values, norms, jnp.bool(True), status)
-    if orthogonal:
-        # It favours atoms that are nearly in the span, so most blocks have a row in doubt.
-        return redo_where(~sure, plain, atoms._replace(gram=None), row, found)
-    # Inside `shard_map`, both branches must vary over the devices in every field.
-    found = choose(sure, found, found)
-    return lax.cond(any_row(~sure), lambda: choose(sure, found, plain(atoms, row)), lambda: found)
+    return redo_where(~sure, plain, atoms._replace(gram=None), row, found)

@@ -93,5 +93,5 @@ def gram_steps(
     start = _State(
         jnp.int32(0), enough > 0, correlations, unused, empty, empty, zeros, zeros[0], outside
     )
-    end = repeat(keep_going, step, start, size, sparsity)
+    end = repeat(keep_going, step, start, size)
     return end.support.T, jnp.moveaxis(end.inverse_factor, -1, 0), end.coordinates.T

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from itl_jax._arithmetic import as_shares, matmul, norm, rounding, safe_norm
-from itl_jax.pursuit.control import switch
+from itl_jax.pursuit.control import switch, unrolled
 from itl_jax.pursuit.row import Row
 from itl_jax.solvers.robust.trust import (
     Shape,
@@ -156,7 +156,7 @@ def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[
 
     least = jnp.log(jnp.finfo(sizes.dtype).tiny) + 2
     start = matmul(shares, jnp.maximum(jnp.log(sizes), least))
-    return jnp.exp(lax.fori_loop(0, 10, newton_step, start))
+    return jnp.exp(lax.fori_loop(0, 10, newton_step, start, unroll=unrolled()))
 
 
 def _relevance(row: Row, fit: Candidate) -> Array:

@@ -96,4 +96,4 @@ def _spans(problem: Problem, slots: int, numbers: int, names: str) -> int:
     # XLA holds about two copies of a loop's state.
     planned = 2 * numbers * dtype.itemsize
     check_bytes(f"With these {names}, one signal", planned, "Lower them or `sparsity`.")
-    return -(-planned // (2 * row_bytes(m, n_atoms, slots, dtype)))
+    return -(-planned // (2 * row_bytes(m, n_atoms, slots * m, dtype)))
