@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from itl_jax._arithmetic import indices
-from itl_jax.pursuit.control import choose, one_of, scan, unrolled
+from itl_jax.pursuit.control import choose, one_of, scan
 from itl_jax.pursuit.dictionary import Atoms, n_candidates
 from itl_jax.pursuit.least_squares import empty_span
 from itl_jax.pursuit.method import nothing_found
@@ -133,7 +133,7 @@ def run_stages(
             moved = descend(shape, row, fitted.span.basis, fit) if plan.has_span else fit
             return with_width(stage.after, choose(count > 0, moved, fit), start)
 
-        fit = scan(refit, fit, indices(1 + plan.refits), ones, unrolled())
+        fit = scan(refit, fit, indices(1 + plan.refits), ones)
         wins = advantage(shape, row, n_atoms, fit, state.best) > stage.hurdle
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
