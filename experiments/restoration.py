@@ -22,6 +22,8 @@ DAMAGES = [
     "none",
 ]
 DRAWN = ("scratches", "text")
+# Without these, noise and strokes are signal.
+KEYWORDS = {"mixed": {"denoise": True}, "scratches": {"width": 2}, "text": {"width": 3}}
 
 
 def on_photograph(picture: str, damage: str, side: int, seed: int) -> dict[str, float]:
@@ -29,7 +31,8 @@ def on_photograph(picture: str, damage: str, side: int, seed: int) -> dict[str, 
     clean = inputs.photograph(picture)[:side, :side]
     damaged, hit = damage_photograph(np.random.default_rng(seed), clean, damage)
     score = partial(psnr, clean=clean)
-    repairs = {"median": best_median(damaged, score), "restore": itl.restore(damaged).restored}
+    restored = itl.restore(damaged, **KEYWORDS.get(damage, {})).restored
+    repairs = {"median": best_median(damaged, score), "restore": restored}
     if damage in DRAWN:
         repairs["median, masked"] = best_median(damaged, score, hit)
         repairs["biharmonic, masked"] = inpaint_biharmonic(damaged, hit)
@@ -59,10 +62,11 @@ def draw(run: Run) -> None:
     for column, damage in enumerate(shown):
         damaged, hit = damage_photograph(np.random.default_rng(0), clean, damage)
         masked = damage in DRAWN
+        keywords = {"mask": ~hit} if masked else KEYWORDS.get(damage, {})
         pictures = {
             damage: damaged,
             "median": best_median(damaged, partial(psnr, clean=clean), hit if masked else None),
-            "restore": itl.restore(damaged, mask=~hit if masked else None).restored,
+            "restore": itl.restore(damaged, **keywords).restored,
         }
         for ax, (name, picture) in zip(axes[column :: len(shown)], pictures.items(), strict=True):
             title = name + ", masked" * (masked and name != damage)

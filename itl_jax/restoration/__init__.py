@@ -8,11 +8,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
-from threadpoolctl import threadpool_limits
 
 from itl_jax._arguments import Sides
 from itl_jax._progress import progress_bar
 from itl_jax.restoration import inputs
+from itl_jax.restoration.threads import one_blas_thread
 
 # The side of the pieces that are restored one at a time, and the margin that each is read with.
 _TILES = {1: (1 << 17, 1 << 13), 2: (256, 16)}
@@ -44,12 +44,15 @@ def restore(
     width: int | None = None,
     threshold: float | None = None,
     detect: bool = True,
-    denoise: bool | Literal["auto"] = "auto",
+    denoise: bool | Literal["auto"] = False,
     clipped: bool | tuple[float, float] = False,
 ) -> Restoration:
     """Finds and repairs the impulses, clicks, bursts and gaps in a picture or a recording.
 
-    A sample of weight 1 comes back as it is, unless the signal is denoised. It runs on
+    Without `width`, damage is what is abrupt, falls at random, and is a small part of what is
+    there. A peak with flanks, a stroke, and spikes on an exactly flat ground are signal.
+
+    A sample of weight 1 comes back as it is, unless you ask to `denoise`. It runs on
     the host, a tile at a time, so it cannot be traced. The same input gives the same result.
 
     Args:
@@ -59,12 +62,12 @@ def restore(
             is for. A series is filled from patches only if this or `dictionary` is given.
         dictionary: one flattened patch of one channel in each column. By default cosines. For
             other atoms, each tile finds out how many of them a patch should take.
-        channel_axis: the axis of colours or of stereo channels. The channels of a series help to
-            fill each other's long gaps.
+        channel_axis: the axis of colours or of stereo channels. A pandas frame has a channel in
+            each column. The channels of a series help to fill each other's long gaps.
         progress: whether to show a bar. By default long work does, on a terminal and in a notebook.
         width: the longest run of bad samples, or the thickest track. Whatever stands out and is no
-            wider is damage, even if it is smooth. By default runs of up to 16 samples and thin
-            tracks are damage if they are abrupt.
+            wider is damage, even if it is smooth. By default abrupt runs of up to 16 samples are
+            damage, and so are scattered pixels, but not tracks.
         threshold: how many local deviations make a lone sample bad. By default it falls as more
             damage is found.
         detect: whether to look for damage. If not, only what is missing or `clipped` is repaired.
@@ -86,7 +89,7 @@ def restore(
     samples, axis = inputs.check_signal(signal, channel_axis)
     masks = inputs.check_masks(samples, mask, samples.shape, axis)
     inputs.check_switches(detect, denoise)
-    samples, levels = np.asarray(samples), inputs.check_clipped(clipped)
+    samples, levels = np.asarray(samples), inputs.check_clipped(clipped, samples.dtype)
     n_axes = samples.ndim - (axis is not None)
     by_patches = n_axes == 2 or patch is not None or dictionary is not None
     coder = inputs.check_coder(n_axes, patch, dictionary) if by_patches else None
@@ -104,9 +107,7 @@ def restore(
     margins = [max(margin, n) for n in coder.patch] if coder else [margin]
     tiles = list(_tiles(restored.shape[1:], margins, side))
     surveys = [_survey([x[i] for x in sources], tiles, levels) for i in range(len(restored))]
-    # The products are small, and idle BLAS threads spin on the cores that XLA or SciPy needs.
-    one_thread = threadpool_limits(1, "blas")
-    with one_thread, progress_bar(len(tiles), "tiles", progress, delay=2) as bar:
+    with one_blas_thread(), progress_bar(len(tiles), "tiles", progress, delay=2) as bar:
         for core, padded, inner in tiles:
             channels = []
             for *channel, survey in zip(*sources, surveys, strict=True):

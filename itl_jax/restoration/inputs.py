@@ -4,7 +4,6 @@ import math
 import numbers
 import operator
 import os
-import warnings
 from typing import Any
 
 import jax
@@ -16,13 +15,14 @@ from itl_jax._conversion import as_mask, as_real, on_host
 from itl_jax.restoration.patches import cosines
 from itl_jax.restoration.prediction import Coder, make_coder
 
-# A matrix with so few rows or columns, and so many of the other, is hardly an image.
-_FEW, _MANY = 4, 256
-# Up to this many, it may be either.
-_TABLE_COLUMNS = 16
+# A matrix may be a table if it has up to so many rows or columns, and this many times as many of
+# the other, or if it jumps about along one axis, by this many times its steps along the other.
+_FEW, _OBLONG, _UNLIKE = 16, 4, 8
+# No recording has this many channels for each of its samples.
+_MOST_CHANNELS = 64
 # The default side of a patch, and the atoms in its fit as a share of its samples.
 _PATCHES = {1: (128, 1 / 4), 2: (8, 3 / 16)}
-_WIDEST = {1: 512, 2: 16}
+_WIDEST = {1: 256, 2: 16}
 _USUAL_PATCH_SAMPLES, _MOST_PATCH_SAMPLES, _MOST_ATOMS = 64, 4096, 64
 
 
@@ -38,6 +38,8 @@ def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None
     if samples.dtype.kind not in "biu" and not jnp.issubdtype(samples.dtype, jnp.floating):
         raise TypeError(f"`signal` must hold real numbers, but its dtype is {samples.dtype}.")
     shape = samples.shape
+    if channel_axis is None and hasattr(signal, "columns"):
+        channel_axis = 1
     if channel_axis is not None:
         if channel_axis not in range(-len(shape), len(shape)):
             raise ValueError(
@@ -45,29 +47,53 @@ def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None
                 f"it is {channel_axis!r}."
             )
         channel_axis = operator.index(channel_axis) % len(shape)
-    elif len(shape) == 3 or (len(shape) == 2 and min(shape) <= _FEW and max(shape) > _MANY):
+    elif len(shape) == 3:
         raise ValueError(
-            f"`signal` has shape {shape}, which looks like a colour image or a recording with "
-            f"channels. Pass `channel_axis={np.argmin(shape)}`."
+            f"`signal` has shape {shape}, which looks like a colour image. Pass "
+            f"`channel_axis={np.argmin(shape)}`."
         )
     if len(shape) - (channel_axis is not None) not in (1, 2) or samples.size == 0:
         raise ValueError(
             "`signal` must be one series or one image, plus any channels along `channel_axis`, "
             f"but its shape is {shape}, with `channel_axis={channel_axis}`."
         )
-    if len(shape) == 2:
-        _warn_if_misread(shape, channel_axis)
+    if len(shape) == 2 and channel_axis is None:
+        _refuse_table(samples)
+    elif len(shape) == 2:
+        _refuse_wrong_axis(shape, channel_axis)
     return samples, channel_axis
 
 
-def _warn_if_misread(shape: tuple[int, ...], axis: int | None) -> None:
-    if axis is None and min(shape) <= _TABLE_COLUMNS and max(shape) > _MANY:
-        reading = f"a picture. For a table of channels, pass `channel_axis={np.argmin(shape)}`"
-    elif axis is not None and shape[axis] > max(_TABLE_COLUMNS, shape[1 - axis] / _FEW):
-        reading = f"{shape[axis]} series. For a grey picture, leave out `channel_axis`"
+def _refuse_table(samples: np.ndarray) -> None:
+    """A picture's neighbours are alike in both directions, and a table's only in one."""
+    shape, corner = samples.shape, np.ma.masked_invalid(samples[:512, :512].astype(float))
+    if min(shape) <= _FEW and max(shape) > _OBLONG * min(shape):
+        axis = np.argmin(shape)
+    elif min(shape) > _FEW or max(shape) > 2 * _FEW:
+        steps = [_typical(np.ma.diff(corner, axis=i)) for i in (0, 1)]
+        axis = np.argmax(steps)
+        spread = _typical(corner - np.ma.median(corner, axis=axis, keepdims=True))
+        if not (steps[axis] > _UNLIKE * min(steps) > 0 and steps[axis] > spread / 2):
+            return
     else:
         return
-    warnings.warn(f"`signal` of shape {shape} is read as {reading}.", stacklevel=4)
+    raise ValueError(
+        f"`signal` of shape {shape} may be a table or a picture. For a table of channels, pass "
+        f"`channel_axis={axis}`. For a picture, pass `signal[..., None]` and `channel_axis=-1`."
+    )
+
+
+def _typical(values: np.ndarray) -> float:
+    return float(np.ma.filled(np.ma.median(np.abs(values)), 0))
+
+
+def _refuse_wrong_axis(shape: tuple[int, ...], axis: int) -> None:
+    count, length = shape[axis], shape[1 - axis]
+    if count > (_OBLONG if length <= _FEW else _MOST_CHANNELS) * length:
+        raise ValueError(
+            f"With `channel_axis={axis}`, `signal` is {count:,} series of {length} samples. Pass "
+            f"`channel_axis={1 - axis}`. If they are that short, restore a few at a time."
+        )
 
 
 def check_switches(detect: Any, denoise: Any) -> None:
@@ -101,7 +127,7 @@ def check_threshold(threshold: Any) -> float | None:
     return float(threshold)
 
 
-def check_clipped(clipped: Any) -> tuple[float, float] | None:
+def check_clipped(clipped: Any, dtype: np.dtype) -> tuple[float, float] | None:
     """The levels of clipping, or `None` if they are each channel's extremes."""
     if isinstance(clipped, bool | np.bool_):
         return None if clipped else (-math.inf, math.inf)
@@ -111,7 +137,10 @@ def check_clipped(clipped: Any) -> tuple[float, float] | None:
             "`clipped` must be True, False or the levels (low, high), of which one may be "
             f"infinite, but it is {clipped!r}."
         )
-    return float(levels[0]), float(levels[1])
+    # Samples that were stored in few digits may lie just short of their level.
+    slack = jnp.finfo(dtype if dtype.kind == "f" and dtype.itemsize < 4 else np.float32).eps
+    low, high = levels + np.nan_to_num(np.abs(levels), posinf=0) * float(slack) * np.array([1, -1])
+    return float(low), float(high)
 
 
 def check_masks(
@@ -181,6 +210,8 @@ def _square_side(dictionary: np.ndarray) -> int:
             * (other**2 == columns)
         )
     if _USUAL_PATCH_SAMPLES <= other**2 == columns < rows:
-        message = f"`dictionary` is read as {columns} atoms of {side} × {side}. {transposed}"
-        warnings.warn(f"{message} If not, pass `patch={side}`.", stacklevel=4)
+        raise ValueError(
+            f"`dictionary` may be {columns} atoms of {side} × {side}. {transposed} If not, pass "
+            f"`patch={side}`."
+        )
     return side

@@ -4,13 +4,13 @@ import functools
 import itertools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax._arguments import Sides, check_bytes, check_count, check_sides
 from itl_jax._conversion import as_real
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import on_whole_arrays
 
 
@@ -65,7 +65,7 @@ def extract_patches(
     return _extract(sides, steps, samples)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(BoundedJit, n_static=2, light=True)
 def _extract(sides: tuple[int, ...], steps: tuple[int, ...], samples: Array) -> Array:
     return on_whole_arrays(functools.partial(_cut, sides, steps), samples)
 

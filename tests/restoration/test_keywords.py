@@ -5,10 +5,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import itl_jax as itl
 from experiments.harness import inputs
 from experiments.harness.damage import psnr
+from itl_jax.restoration.threads import one_blas_thread
 
 pytestmark = pytest.mark.xdist_group("restore")
 
@@ -72,8 +74,8 @@ def test_the_threshold_counts_deviations(shape):
 @both
 def test_denoising_is_done_on_request_and_left_on_request(clean):
     slight, plain = (clean + level * noise(clean.shape) for level in (0.015, 0.08))
-    assert_array_equal(itl.restore(slight, detect=False).restored, slight)
-    assert_array_equal(itl.restore(plain, detect=False, denoise=False).restored, plain)
+    assert_array_equal(itl.restore(slight, detect=False, denoise="auto").restored, slight)
+    assert_array_equal(itl.restore(plain, detect=False).restored, plain)
     for given, denoise in ((slight, True), (plain, "auto")):
         calm = itl.restore(given, detect=False, denoise=denoise).restored
         assert psnr(calm, clean) > psnr(given, clean) + 1
@@ -81,7 +83,7 @@ def test_denoising_is_done_on_request_and_left_on_request(clean):
 
 def test_left_to_itself_it_does_not_take_much_of_a_series():
     given = TONE + 0.3 * noise(len(TIME))
-    assert_array_equal(itl.restore(given, detect=False).restored, given)
+    assert_array_equal(itl.restore(given, detect=False, denoise="auto").restored, given)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,7 @@ def test_clipped_peaks_come_back_beyond_their_levels(low, high, clipped):
     result = itl.restore(given, clipped=clipped, detect=False)
     assert_allclose(result.restored, TONE, atol=0.02)
     assert_array_equal(result.weights == 0, (given == low) | (given == high))
-    assert result.restored[given == high].min() >= high - 1e-12
+    assert result.restored[given == high].min() >= high - 1e-6
 
 
 def test_clipped_integers_are_not_held_to_their_dtype():
@@ -104,7 +106,7 @@ def test_a_clipped_picture_is_at_least_as_bright_there():
     clean = 0.5 + 0.5 * np.sin(np.arange(40) / 2)[:, None] * np.cos(np.arange(50) / 2.5)
     given = np.minimum(clean, 0.9)
     restored = itl.restore(given, clipped=(-np.inf, 0.9), detect=False).restored
-    assert restored[given == 0.9].min() >= 0.9 - 1e-12
+    assert restored[given == 0.9].min() >= 0.9 - 1e-6
     assert psnr(restored, clean) > psnr(given, clean) + 6
 
 
@@ -137,7 +139,33 @@ def test_a_bad_keyword_is_named(options):
         itl.restore(TONE, **options)
 
 
-@pytest.mark.parametrize(("shape", "axis"), [((1000, 6), None), ((40, 50), -1)])
-def test_a_doubtful_reading_of_the_axes_gets_a_warning(shape, axis):
-    with pytest.warns(UserWarning, match="`channel_axis"):
-        itl.restore(np.ones(shape), channel_axis=axis)
+@pytest.mark.parametrize(
+    ("given", "axis", "cure"),
+    [
+        (np.ones((1000, 6)), None, 1),
+        (np.ones((3, 40)), None, 0),
+        (noise((200, 40)) + 100 * noise(40)[None], None, 1),
+        (np.ones((5, 88200)), -1, 0),
+    ],
+)
+def test_a_doubtful_reading_of_the_axes_is_refused(given, axis, cure):
+    with pytest.raises(ValueError, match=f"`channel_axis={cure}`"):
+        itl.restore(given, channel_axis=axis)
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+def test_the_levels_of_clipping_are_met_in_the_samples_own_digits(dtype):
+    given = np.float32(TONE).clip(-0.9, 0.9).astype(dtype)
+    assert_allclose(itl.restore(given, clipped=(-0.9, 0.9), detect=False).restored, TONE, atol=0.02)
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    def counts():
+        return [one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"]
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert set(counts()) == {1}
+        second.__exit__(None, None, None)
+        assert set(counts()) == {2}

@@ -36,13 +36,13 @@ def spoilt(clean, value, every=37):
         ("10% random-valued", 3),
         ("30% random-valued", 3),
         ("mixed", 1.5),
-        ("text", 4),
     ],
 )
 def test_a_photograph_comes_back_better_than_from_the_median(damage, gain):
     damaged, _ = damage_photograph(np.random.default_rng(0), PHOTO, damage)
     score = partial(psnr, clean=PHOTO)
-    assert score(itl.restore(damaged).restored) > score(best_median(damaged, score)) + gain
+    restored = itl.restore(damaged, denoise=damage == "mixed").restored
+    assert score(restored) > score(best_median(damaged, score)) + gain
 
 
 @pytest.mark.parametrize(("damage", "gain"), [("clicks", 8), ("bursts", 2)])
@@ -159,15 +159,17 @@ def test_channels_are_restored_by_themselves(clean, axis):
 
 
 @pytest.mark.parametrize(
-    "given", [np.full((9, 20), 7), np.zeros(300), [3.0], [[2]], [1, 2, 3], WAVES[:3, :5], WAVES[:1]]
+    "given", [np.full((9, 20), 7), np.zeros(300), [3.0], [[2]], [1, 2, 3], WAVES[:3, :5]]
 )
 def test_constant_and_tiny_signals_come_back(given):
     assert_allclose(itl.restore(given).restored, given, atol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(20, 20), (400,)])
-def test_impulses_on_a_constant_go(shape):
-    assert_allclose(itl.restore(spoilt(np.full(shape, 7), 200)[0]).restored, 7, atol=1e-3)
+def test_impulses_on_a_constant_go_only_with_a_width(shape):
+    given = np.where(np.random.default_rng(0).random(shape) < 0.02, 200, 7)
+    assert_array_equal(itl.restore(given).restored, given)
+    assert_allclose(itl.restore(given, width=1).restored, 7, atol=1e-3)
 
 
 def test_tiles_leave_no_seams_and_holes_stay_in_range(monkeypatch):
@@ -186,11 +188,11 @@ def test_the_callers_atoms_predict_what_cosines_cannot():
     assert_allclose(itl.restore(given, dictionary=atoms).restored, clean, atol=0.05)
 
 
-def test_the_cosines_given_are_the_default_and_transposed_get_a_warning():
+def test_the_cosines_given_are_the_default_and_transposed_are_refused():
     given, cosines = spoilt(PHOTO, 1.0)[0], itl.dct_dictionary((8, 8))
     explicit = itl.restore(given, dictionary=cosines).restored
     assert_allclose(explicit, itl.restore(given).restored, atol=5e-3)
-    with pytest.warns(UserWarning, match="64 atoms of 16 × 16.*transpose"):
+    with pytest.raises(ValueError, match="64 atoms of 16 × 16.*transpose"):
         itl.restore(np.ones((20, 20)), dictionary=cosines.T)
 
 

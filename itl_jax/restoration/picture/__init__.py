@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
+from itl_jax.restoration.lookalikes import can_judge, joined, long_tail, stars
 from itl_jax.restoration.patches import Cover
 from itl_jax.restoration.picture.damage import DOUBT, first_guess, judge
 from itl_jax.restoration.picture.holes import fill_holes
-from itl_jax.restoration.picture.stuck import find_stuck
+from itl_jax.restoration.picture.stuck import find_stuck, neighbour_mean
 from itl_jax.restoration.prediction import (
     OVERLAP,
     Coder,
@@ -25,13 +26,36 @@ _FEWEST = 12
 _SURE = 5e-3
 # Patches fill a hole unless a square of this side fits into it.
 _WIDE = 5
+_CELLS = [np.s_[..., y::2, x::2] for y in (0, 1) for x in (0, 1)]
+_FEWEST_CELLS = 100
 
 
 def repair_picture(request: Request, coder: Coder, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     """The repaired pixels, and the trust in the given ones."""
+    if not _is_mosaic(tile):
+        return _repair(request, coder, tile)
+    estimate, trust = np.zeros((2, *tile.samples.shape))
+    for cell in _CELLS:
+        one = tile._replace(
+            samples=tile.samples[cell], known=tile.known[cell], bounds=tile.bounds[cell]
+        )
+        estimate[cell], trust[cell] = _repair(request, coder, one)
+    return estimate, trust
+
+
+def _is_mosaic(tile: Tile) -> bool:
+    """A raw frame is four pictures in one: each place in its 2 × 2 cells has its own level."""
+    if min(np.sum(tile.known[cell]) for cell in _CELLS) < _FEWEST_CELLS:
+        return False
+    signs = np.sign(tile.samples - neighbour_mean(tile.samples, 3))
+    leanings = [np.mean(signs[cell][tile.known[cell]]) for cell in _CELLS]
+    return bool(np.ptp(leanings) > 0.5)
+
+
+def _repair(request: Request, coder: Coder, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     estimate, trust = _nearest(tile.samples, tile.known), 1.0 * tile.known
     unseen = estimate
-    if request.detect and np.sum(tile.known) >= _FEWEST and np.ptp(estimate) > 0:
+    if can_judge(request, tile) and np.sum(tile.known) >= _FEWEST and np.ptp(estimate) > 0:
         coder, unseen, trust = _detect(request, coder, tile, estimate)
         estimate = unseen + trust * (estimate - unseen)
     holes = ndimage.binary_opening(~tile.known, np.ones((_WIDE, _WIDE)))
@@ -57,13 +81,36 @@ def _detect(
         cover = Cover(filled.shape, coder.patch, OVERLAP, number)
         unseen = predict(provisional(coder), cover, estimate, trust**DOUBT, hide=rng)
         trust = judge(request, tile, filled - unseen, stuck, trust, early=2 * number < _ROUNDS)
-        trust = np.clip((trust - _SURE) / (1 - 2 * _SURE), 0, 1)
+        trust = _rounded(trust)
         estimate = unseen + trust * (filled - unseen)
         # No earlier: the first guess trusts only smooth places, where one atom would win.
         coder = settle(coder, estimate, trust**DOUBT)
         if np.all(trust[usable] == 1):
             break
+    if request.width is None:
+        kept = _signal(tile, filled, unseen, trust)
+        if np.any(trust[kept] < 1) and np.any(tile.known & ~kept):
+            # They were counted as damage, and so made the others more suspect.
+            rest = tile._replace(known=tile.known & ~kept)
+            trust = _rounded(judge(request, rest, filled - unseen, stuck, trust, early=False))
+        trust = np.where(kept, 1, trust)
     return coder, unseen, trust
+
+
+def _rounded(trust: np.ndarray) -> np.ndarray:
+    return np.clip((trust - _SURE) / (1 - 2 * _SURE), 0, 1)
+
+
+def _signal(tile: Tile, filled: np.ndarray, unseen: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    """The strokes, stars and speckle among the pixels that were distrusted."""
+    doubted, bad = tile.known & (trust < 1), tile.known & (trust < 0.5)
+    repaired = unseen + trust * (filled - unseen)
+    kept = joined(np.sign(filled - unseen) * bad) | stars(filled, repaired, doubted, tile.grain)
+    if kept.any():
+        # These have misled the predictions round them, where a median now knows better.
+        misled = np.abs(filled - ndimage.median_filter(repaired, 5)) < np.abs(filled - unseen) / 2
+        kept |= ndimage.maximum_filter(kept, 7) & (misled | ~bad)
+    return tile.known & (kept | long_tail(filled, bad, tile.known))
 
 
 def _nearest(picture: np.ndarray, known: np.ndarray) -> np.ndarray:

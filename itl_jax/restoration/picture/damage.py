@@ -54,13 +54,14 @@ def judge(
         density = _student(errors / usual / width, freedom, 1)
         return tile.known * density / (density + _student(request.threshold, freedom, 1))
     spread = max(_UNITS, _SPREAD * np.median(usual[tile.known]))
-    bad, count = _student(errors, 1, spread), np.sum(tile.known & ~stuck.suspect)
+    # Damage falls on calm places as often as on busy ones, where highlights would pass for it.
+    calm = tile.known & ~stuck.suspect & (usual <= np.median(usual[tile.known]))
+    bad = _student(errors, 1, spread)
     # Early on, the damage that is left would pass for noise.
     kinds = [_TEXTURE] if early else [_TEXTURE, _NOISE]
     odds = [_student(errors, freedom, width * usual) / bad for freedom, width in kinds]
-    good = max(
-        (_posterior(one, free, trust, count, not early) for one in odds), key=lambda x: x[0]
-    )[1]
+    tracks = not early and request.width is not None
+    good = max((_posterior(one, free, trust, calm, tracks) for one in odds), key=lambda x: x[0])[1]
 
     # A good pixel is at an end if the truth is there or beyond.
     z = errors / usual / _TEXTURE[1]
@@ -76,17 +77,17 @@ def _student(errors: np.ndarray | float, freedom: float, width: np.ndarray | flo
 
 
 def _posterior(
-    odds: np.ndarray, free: np.ndarray, trust: np.ndarray, count: int, late: bool
+    odds: np.ndarray, free: np.ndarray, trust: np.ndarray, calm: np.ndarray, tracks: bool
 ) -> tuple[float, np.ndarray]:
-    """Expectation maximisation of the rate of damage among `count` pixels, with its likelihood.
+    """Expectation maximisation of the rate of damage among `calm` pixels, with its likelihood.
 
-    Tracks are runs. So once it is `late`, the neighbours of bad pixels have a rate of their own.
+    If there may be `tracks`, the neighbours of bad pixels have a rate of their own.
     """
     beside = free & (neighbour_mean(free & (trust == 0), 3) > 1e-3)
     own = np.sum(trust[beside] == 0) / max(np.sum(beside), 1)
     for _ in range(8):
-        rate = np.sum(1 - trust[free]) / max(count, 1)
-        rate = np.clip(np.where(beside & late, max(own, rate), rate), _LEAST_RATE, _MOST_RATE)
+        rate = np.sum(1 - trust[free & calm]) / max(np.sum(calm), 1)
+        rate = np.clip(np.where(beside & tracks, max(own, rate), rate), _LEAST_RATE, _MOST_RATE)
         either = (1 - rate) * odds + rate
         trust = 1 - rate / either
     return np.sum(np.log(either[free])), trust

@@ -1,4 +1,4 @@
-"""Pixels at the ends of the range: salt, pepper and painted strokes, or else just saturation."""
+"""Pixels at the ends of the range: salt and pepper, or else just saturation."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,6 @@ _CROWDED, _NEIGHBOURS = 4.0, 24
 _COMMON = 0.05
 # An end that holds this share of the samples is a background, such as paper.
 _BACKGROUND = 0.2
-# Paint stands out from its surroundings by this share of the range, and they have so many values.
-_ABRUPT, _SHADES = 0.15, 16
-# Areas of this side are no strokes. They count from this share of an end, and with so many holes.
-_WIDE, _MUCH, _HOLES = 9, 0.25, 0.02
 
 
 class Stuck(NamedTuple):
@@ -38,31 +34,13 @@ def find_stuck(samples: np.ndarray, known: np.ndarray) -> Stuck:
         rate = np.mean(at_end[alone]) if np.sum(at_end & alone) >= _FEWEST else 0.0
         share = np.mean(at_end[known])
         runs = share < _BACKGROUND and np.sum(at_end & ~alone) > _NEIGHBOURS
-        # Impulses inside a saturated area are holes in it, and would make its shore look abrupt.
-        closed = ndimage.grey_closing(at_end, 3)
-        shore = samples[between & ~alone & ~closed]
-        solid = runs and not _is_riddled(at_end, closed, known)
-        if solid and _is_painted(shore, value, ends[1] - ends[-1]):
-            stuck.end[at_end], stuck.suspect[at_end] = sign, True
-            stuck.rate[at_end] = max(rate, share, _COMMON)
-        elif rate > 0 or share >= _BACKGROUND or (runs and not between.any()):
+        if rate > 0 or share >= _BACKGROUND or (runs and not between.any()):
             crowd = _NEIGHBOURS * neighbour_mean(at_end, 5)[at_end]
             by_chance = _NEIGHBOURS * rate + _CROWDED * np.sqrt(_NEIGHBOURS * rate * (1 - rate))
             suspect = crowd < min(by_chance, _NEIGHBOURS - 0.5)
             stuck.end[at_end], stuck.suspect[at_end] = sign, suspect
             stuck.rate[at_end] = rate * np.where(suspect, 1, min(rate / _COMMON, 1) ** 3)
     return stuck
-
-
-def _is_painted(shore: np.ndarray, value: float, span: float) -> bool:
-    """Light saturates gradually, and a drawing has few shades. Paint on a photograph is neither."""
-    return len(np.unique(shore)) > _SHADES and np.median(np.abs(shore - value)) > _ABRUPT * span
-
-
-def _is_riddled(at_end: np.ndarray, closed: np.ndarray, known: np.ndarray) -> bool:
-    """A wide area with impulses in it was there before the damage, however sharp its edge."""
-    inside = at_end[known & ndimage.grey_opening(closed, _WIDE)]
-    return bool(np.sum(inside) > _MUCH * np.sum(at_end) and np.mean(~inside) > _HOLES)
 
 
 def neighbour_mean(values: np.ndarray, side: int) -> np.ndarray:

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from itl_jax.restoration.lookalikes import can_judge, lines, long_tail
 from itl_jax.restoration.prediction import fill_from_patches
 from itl_jax.restoration.request import Request, Tile
-from itl_jax.restoration.series.autoregression import runs_of
+from itl_jax.restoration.runs import runs_of
 from itl_jax.restoration.series.detection import find_damage
 from itl_jax.restoration.series.gaps import LONGEST_GAP, bridge, fill_short_gaps
 
@@ -30,10 +31,12 @@ def _detect(request: Request, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     """A first repair, and which samples it replaces."""
     places = np.arange(len(tile.samples))
     guess = np.clip(np.interp(places, places[tile.known], tile.samples[tile.known]), *tile.bounds)
-    if not request.detect:
+    if not can_judge(request, tile):
         return guess, ~tile.known
     bad, estimate = find_damage(guess, tile.known, tile.grain, request.width, request.threshold)
-    return np.where(tile.known, estimate, guess), bad | ~tile.known
+    if request.width is None:
+        bad &= ~lines(guess, estimate, bad, tile.grain) & ~long_tail(guess, bad, tile.known)
+    return np.where(bad, estimate, guess), bad | ~tile.known
 
 
 def _fill(

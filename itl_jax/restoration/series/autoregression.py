@@ -124,8 +124,3 @@ def centred(start: int, stop: int, length: int, n: int) -> slice:
     """A frame of `length` round these samples, moved inside the `n` that there are."""
     first = max(min((start + stop - length) // 2, n - length), 0)
     return slice(first, min(first + length, n))
-
-
-def runs_of(flags: np.ndarray) -> np.ndarray:
-    """The start and the stop of each run of true flags, in rows."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, special
 
+from itl_jax.restoration.runs import runs_of
 from itl_jax.restoration.series.autoregression import (
     Model,
     centred,
     convolve,
     interpolate,
-    runs_of,
     yule_walker,
 )
 from itl_jax.restoration.series.suspects import (

@@ -5,12 +5,12 @@ No length suits every signal, so the fills are averaged by the precision that ea
 
 import numpy as np
 
+from itl_jax.restoration.runs import runs_of
 from itl_jax.restoration.series.autoregression import (
     Model,
     burg,
     centred,
     interpolate,
-    runs_of,
     yule_walker,
 )
 

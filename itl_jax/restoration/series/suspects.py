@@ -177,7 +177,8 @@ def _runs(
     # The Gram matrix is Toeplitz, so one Cholesky factor serves every start and width.
     factor = np.linalg.cholesky(gram[:most, :most])
     inverse = linalg.solve_triangular(factor, np.eye(most), lower=True, check_finite=False)
-    coordinates = sliding_window_view(correlations, most, axis=1) @ inverse.T
+    windows = sliding_window_view(correlations, most, axis=1)
+    coordinates = (windows.reshape(-1, most) @ inverse.T).reshape(windows.shape)
     inside, starts = np.arange(most) < widths[:, None], np.arange(2 * most - 1)[:, None]
     touches = (starts + widths >= most) & (starts < most - 1 + own.sum(axis=1)[:, None, None])
     best = np.argmax(np.where(touches, coordinates**2 @ inside.T, -1), axis=1)
