@@ -1,7 +1,9 @@
 """Keeping compiled programs few."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -10,10 +12,11 @@ import numpy as np
 from itl_jax._conversion import is_traced
 
 Result = TypeVar("Result")
-# A solver takes about 1,000 memory maps, and XLA aborts at Linux's default limit of 65,530.
 MOST_PROGRAMS = 40
-# One that only cuts or joins arrays takes under 50. These must not push the solvers out.
+# Programs that only measure, cut or join arrays are small. They must not push the solvers out.
 _MOST_LIGHT_PROGRAMS = 128
+# XLA aborts at Linux's default limit of 65,530 memory maps. A solver takes a thousand or more.
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), 45_000
 
 
 class BoundedJit(Generic[Result]):
@@ -41,7 +44,14 @@ def _new_program(function: Callable[..., Any], static: tuple[Any, ...], signatur
     return jax.jit(program)
 
 
-_program = functools.lru_cache(MOST_PROGRAMS)(_new_program)
+def _new_solver(function: Callable[..., Any], static: tuple[Any, ...], signature: Any) -> Any:
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+        _program.cache_clear()
+        gc.collect()
+    return _new_program(function, static, signature)
+
+
+_program = functools.lru_cache(MOST_PROGRAMS)(_new_solver)
 _light_program = functools.lru_cache(_MOST_LIGHT_PROGRAMS)(_new_program)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from itl_jax._arguments import check_shapes
 from itl_jax._arithmetic import matmul, safe_divide, safe_norm
 from itl_jax._conversion import common_floats
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import shard_by_shard, with_automatic_axes
 from itl_jax.measures import log_peak, row_parameter
 
@@ -53,12 +54,12 @@ def itl_correlation(
     check_shapes(dictionary, signal)
     if sigma is not None:
         sigma = row_parameter("sigma", sigma, signal)
-    return _correlation(dictionary, signal, sigma, normalized, log)
+    return _correlation(normalized, log, dictionary, signal, sigma)
 
 
-@partial(jax.jit, static_argnames=("normalized", "log"))
+@partial(BoundedJit, n_static=2, light=True)
 def _correlation(
-    dictionary: Array, signal: Array, sigma: Array | None, normalized: bool, log: bool
+    normalized: bool, log: bool, dictionary: Array, signal: Array, sigma: Array | None
 ) -> Array:
     def of_rows(dictionary: Array, rows: tuple[Array, Array | None]) -> Array:
         return _of_rows(dictionary, *rows, normalized, log)

@@ -76,15 +76,10 @@ def encode(
         >>> encode(omp, np.eye(3), np.eye(3)[::-1], 1, chunk_size=2).support.ravel().tolist()
         [2, 1, 0]
     """
-    if _is_custom(solver):  # Any keyword is one of its parameters.
-        given = {"weights": weights, "max_sparsity": max_sparsity}
-        options |= {name: value for name, value in given.items() if value is not None}
-        weights = max_sparsity = None
-    else:
-        solver, own_weights = without(solver, "weights")
-        if own_weights is not None and weights is not None:
-            raise ValueError("`weights` are given here and in `solver` too. Pass their product.")
-        weights = own_weights if weights is None else weights
+    solver, own_weights = without(solver, "weights")
+    if own_weights is not None and weights is not None:
+        raise ValueError("`weights` are given here and in `solver` too. Pass their product.")
+    weights = own_weights if weights is None else weights
     solver, own_mask = without(solver, "mask")
     solver = given_solver(solver)
     dictionary, source = (

@@ -7,13 +7,13 @@ that is not finite and positive raises `ValueError`. A traced one cannot be chec
 import math
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax._arguments import check_positive
 from itl_jax._arithmetic import constant_scale, safe_norm
 from itl_jax._conversion import as_real, common_floats
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import shard_by_shard
 
 # The kernel is exactly 0 this many widths out, in every dtype.
@@ -39,7 +39,7 @@ def gaussian_kernel(
         ['1.00', '0.61', '0.00']
     """
     error = as_real("error", error)
-    return _kernel(error, row_parameter("sigma", sigma, error), density)
+    return _kernel(density, error, row_parameter("sigma", sigma, error))
 
 
 def correntropy(
@@ -64,7 +64,7 @@ def correntropy(
     """
     error = _difference(*common_floats(x=x, y=y))
     _check_entries("x - y", error)
-    return _correntropy(error, row_parameter("sigma", sigma, error), density)
+    return _correntropy(density, error, row_parameter("sigma", sigma, error))
 
 
 def nok_loss(error: ArrayLike, sigma: ArrayLike, p: ArrayLike) -> Float[Array, "*batch"]:
@@ -195,34 +195,34 @@ def _check_entries(name: str, error: Array) -> None:
         raise ValueError(f"`{name}` needs a non-empty last axis, but its shape is {error.shape}.")
 
 
-@partial(jax.jit, static_argnames="density")
-def _kernel(error: Array, sigma: Array, density: bool) -> Array:
+@partial(BoundedJit, n_static=1, light=True)
+def _kernel(density: bool, error: Array, sigma: Array) -> Array:
     u = half_square(error, sigma)
     return jnp.exp(log_peak(sigma) - u if density else -u)
 
 
-@partial(jax.jit, static_argnames="density")
-def _correntropy(error: Array, sigma: Array, density: bool) -> Array:
-    return jnp.mean(_kernel(error, sigma, density), axis=-1)
+@partial(BoundedJit, n_static=1, light=True)
+def _correntropy(density: bool, error: Array, sigma: Array) -> Array:
+    return jnp.mean(_kernel(density, error, sigma), axis=-1)
 
 
-@jax.jit
+@partial(BoundedJit, light=True)
 def _difference(x: Array, y: Array) -> Array:
     shape = jnp.broadcast_shapes(x.shape, y.shape)
     pair = (jnp.broadcast_to(x, shape), jnp.broadcast_to(y, shape))
     return shard_by_shard(lambda _, pair: pair[0] - pair[1], (), pair, len(shape))
 
 
-@jax.jit
+@partial(BoundedJit, light=True)
 def _loss(error: Array, sigma: Array, p: Array) -> Array:
     return jnp.mean(nok_rho(half_square(error, sigma), p), axis=-1)
 
 
-@jax.jit
+@partial(BoundedJit, light=True)
 def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array:
     return p / 2 * nok_gamma(half_square(error, sigma), p, weight_floor, -2 * jnp.log(sigma))
 
 
-@jax.jit
+@partial(BoundedJit, light=True)
 def _width(error: Array) -> Array:
     return width_rule(safe_norm(error), error.shape[-1])

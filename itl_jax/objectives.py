@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from itl_jax._arithmetic import matmul, safe_norm
 from itl_jax._conversion import as_numbers, explicitly_placed, in_one_dtype
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import on_whole_arrays, shard_by_shard, with_automatic_axes
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
 from itl_jax.engine.given_solver import both_masks, given_solver, without
@@ -105,7 +106,7 @@ def holdout_loss(
     return jnp.sum(errors) / jnp.sum(hidden, dtype=errors.dtype)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(BoundedJit, n_static=2, light=True)
 def _by_rows(function: Callable[[Any, Any], Array], axes: int, shared: Any, rows: Any) -> Array:
     return shard_by_shard(partial(with_automatic_axes, function), shared, rows, axes)
 
@@ -123,7 +124,7 @@ def _soft_errors(_: Any, rows: tuple[Array, Array, Array]) -> Array:
     return jax.nn.sigmoid((own - rival) / _SOFTNESS)
 
 
-@jax.jit
+@partial(BoundedJit, light=True)
 def _hide(
     key: Array, fraction: Array, dictionary: Array, signals: Array, observed: Array | None
 ) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Inexact
 
 from itl_jax._arithmetic import dense_code, nan_unless, pick
 from itl_jax._conversion import as_numbers
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import row_by_row, with_automatic_axes
 from itl_jax.engine.inputs import check_solution
 from itl_jax.operators.operator import (
@@ -50,7 +51,7 @@ def reconstruct(dictionary: DictionaryLike, solution: Solution) -> Inexact[Array
     return _reconstruct(dictionary, (solution.status, solution.support, values))
 
 
-@jax.jit
+@BoundedJit
 def _reconstruct(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
     return row_by_row(partial(with_automatic_axes, _fits), dictionary, code, code[0].ndim)
 
@@ -58,7 +59,9 @@ def _reconstruct(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
 def _fits(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
     status, support, values = code
     add_up = _by_products if isinstance(dictionary, Operator) else _slot_by_slot
-    return nan_unless(status[:, None] != Status.INVALID_INPUT, add_up(dictionary, support, values))
+    # An invalid row's NaN must not reach the derivative in the dictionary.
+    valid = status[:, None] != Status.INVALID_INPUT
+    return nan_unless(valid, add_up(dictionary, support, jnp.where(valid, values, 0)))
 
 
 def _by_products(operator: Operator, support: Array, values: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax._arithmetic import dense_code, nan_unless
@@ -93,7 +94,14 @@ class Solution:
             np.broadcast_to(False, self.status.shape)[jax.device_get(parts)]
 
         def rows_of(field: Any) -> Any:
-            rows = field[(*parts, *[slice(None)] * (field.ndim - self.status.ndim))]
+            index = (*parts, *[slice(None)] * (field.ndim - self.status.ndim))
+            if (
+                isinstance(field, jax.Array)
+                and (mesh := jax.typeof(field).sharding.mesh).explicit_axes
+            ):
+                # JAX does not guess how some rows of a sharded batch are to be sharded.
+                return field.at[index].get(out_sharding=NamedSharding(mesh, PartitionSpec()))
+            rows = field[index]
             return np.asarray(rows) if isinstance(rows, np.generic) else rows
 
         return jax.tree.map(rows_of, self)

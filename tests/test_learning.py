@@ -53,13 +53,16 @@ def test_bad_rows_are_counted_and_spoil_no_atom():
     signals[:30, 3], signals[30:35], signals[35:45] = np.nan, np.inf, 0
     signals[45] = 1e30 * LUCK[0]
     atoms, history = learn(signals)
-    assert_array_equal(history.n_invalid, 35)
+    assert_array_equal(history.n_invalid, 5)
     assert recovered(TRUE, atoms) > 0.95
 
 
-def test_it_warns_if_most_rows_are_left_out():
-    with pytest.warns(UserWarning, match="of the rows.*`mask`"):
-        learn(np.where(LUCK < 0.05, np.nan, CLEAN))
+@pytest.mark.parametrize("place", [np.asarray, jax.device_put])
+@pytest.mark.parametrize("batch_size", [None, 200])
+def test_nan_counts_as_missing(place, batch_size):
+    atoms, history = learn(place(np.where(LUCK < 0.05, np.nan, CLEAN)), batch_size=batch_size)
+    assert not history.n_invalid.any()
+    assert_allclose(atoms, learn(CLEAN, mask=LUCK >= 0.05, batch_size=batch_size)[0], atol=1e-5)
 
 
 def test_the_result_passed_whole_is_named():
@@ -118,8 +121,8 @@ def test_complex_atoms():
         (CLEAN, {"batch_size": 0}, "`batch_size`"),
         (CLEAN, {"joint": True}, "not offered"),
         (CLEAN.reshape(-1, 5, 8), {}, "`signals`.*Flatten"),
-        (np.nan * CLEAN, {}, "Every row.*mask"),
-        (np.where(LUCK < 0.01, np.nan, CLEAN), {"mask": LUCK < 0.01}, "Every row.*true at"),
+        (np.nan * CLEAN, {}, "No row.*mask"),
+        (np.where(LUCK < 0.01, np.nan, CLEAN), {"mask": LUCK < 0.01}, "No row.*true where"),
     ],
 )
 def test_mistakes_are_named(signals, options, message):

@@ -1,7 +1,10 @@
 """Past a limit the answer is a quick error. Below it, memory grows no faster than the job."""
 
+import re
 import subprocess
 import sys
+import tracemalloc
+from functools import lru_cache
 from pathlib import Path
 
 import jax
@@ -10,6 +13,7 @@ import pytest
 
 import itl_jax as itl
 from experiments.harness.accelerator import accelerator_path
+from itl_jax import _programs
 from tests.cases import DICTIONARY, SIGNAL, N, each_solver, get_solver, unit_atoms
 
 KEY, HUGE = jax.random.key(0), 2**40
@@ -89,3 +93,35 @@ def test_a_tree_search_plans_one_block_on_an_accelerator(name):
     solver = get_solver(name)
     with accelerator_path():
         assert temporaries(lambda *arrays: solver(*arrays, 10), (200, 400), (100_000, 200)) < 2e9
+
+
+def test_a_support_too_large_to_store_is_refused():
+    with pytest.raises(ValueError, match="`sparsity` of 20,000.*`htp`"):
+        itl.omp(itl.operators.cosines(2**17), np.ones(2**17, "f"), 20_000)
+
+
+def test_a_huge_operator_is_checked_without_its_codes():
+    tracemalloc.start()
+    assert itl.operators.Operator(lambda x: 2 * x[::2], 2**25).shape == (2**24, 2**25)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
+    with pytest.raises(ValueError, match="not linear"):
+        itl.operators.Operator(abs, 2**25)
+    with pytest.raises(ValueError, match="`levels`.*Lower"):
+        itl.operators.wavelets(32, "haar", levels=2**31 - 1)
+
+
+def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch, tmp_path):
+    (maps := tmp_path / "maps").write_text("\n" * 50_000)
+    monkeypatch.setattr(_programs, "_MAPS", maps)
+    monkeypatch.setattr(_programs, "_program", lru_cache(40)(_programs._new_solver))
+    for size in range(3):
+        jax.eval_shape(_programs.BoundedJit(abs), np.ones(size))
+    assert _programs._program.cache_info().currsize == 1
+
+
+def test_no_public_function_keeps_programs_for_good():
+    paths = Path(itl.__file__).parent.rglob("*.py")
+    at_top = re.compile(r"^(@|\w+ = ).*jax\.jit", re.MULTILINE)
+    assert [path.name for path in paths if at_top.search(path.read_text())] == ["_programs.py"]

@@ -28,11 +28,10 @@ def test_leverage_points_get_no_weight_and_do_not_steer_the_selection():
 
 
 @pytest.mark.slow
-def test_the_default_limit_follows_the_rows_and_auto_finds_the_count():
+def test_the_default_finds_the_count():
     job = regression_job("1,000 features, 10% wild targets", 23)
-    assert RobustOMP().fit(job.X, job.y).n_nonzero_coefs_ == 10
     assert job.error("RobustOMP") < 1
-    model = RobustOMP(n_nonzero_coefs="auto").fit(job.X, job.y)
+    model = RobustOMP().fit(job.X, job.y)
     assert_array_equal(np.flatnonzero(model.coef_), np.arange(5))
     assert model.n_nonzero_coefs_ == 5
 

@@ -75,10 +75,19 @@ def test_too_many_coefficients_are_refused():
         RobustOMP(n_nonzero_coefs=31).fit(X, Y)
 
 
-@pytest.mark.parametrize(("tol", "cure"), [(1.0, "relative"), (1e-3, "n_nonzero_coefs")])
-def test_a_tol_meant_for_scikit_learn_is_pointed_out(tol, cure):
-    with pytest.warns(UserWarning, match=cure):
-        RobustOMP(tol=tol).fit(X, X[:, :6].sum(axis=1))
+def test_a_tol_is_relative_and_takes_as_many_features_as_it_needs():
+    y = X[:, :6].sum(axis=1)
+    assert np.flatnonzero(RobustOMP(tol=1e-3).fit(X, y).coef_).tolist() == list(range(6))
+    with pytest.raises(ValueError, match="`tol` is relative"):
+        RobustOMP(tol=1.0).fit(X, y)
+
+
+@pytest.mark.parametrize(("features", "useful"), [(5, 5), (30, 12)])
+def test_the_default_keeps_every_useful_feature(features, useful):
+    y = X[:, :useful].sum(axis=1) + 0.1 * np.random.default_rng(5).normal(size=len(X))
+    assert_allclose(
+        RobustOMP().fit(X[:, :features], y).coef_, np.arange(features) < useful, atol=0.05
+    )
 
 
 def test_float64_data_gets_float64_precision_and_jax_is_left_alone():

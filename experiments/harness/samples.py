@@ -32,7 +32,7 @@ def spectrum(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return clean, damaged
 
 
-def _table(path: Path, rows: Any, header: str = "") -> None:
+def _table(path: Path, rows: Any, header: str) -> None:
     np.savetxt(path, rows, "%.5g", ",", header=header, comments="")
 
 
@@ -46,7 +46,7 @@ def _series(folder: Path, rng: np.random.Generator) -> dict[str, Any]:
     log = rng.normal(20 + np.sin(t / 150) + 3 * (t > 1200), 0.1)
     log[[300, 777, 1500]] += [4, -3, 2]
     log[600:640] = -9999
-    _table(folder / "log.csv", log, "temperature")
+    _table(folder / "log.csv", np.c_[t, log], "minute,temperature")
     return {"record": music, "spectrum": clean}
 
 
@@ -67,8 +67,10 @@ def _spectra(folder: Path, rng: np.random.Generator) -> dict[str, Any]:
     library = rng.uniform(0.4, 0.9, 20) * np.exp(-0.4 * dips.sum(axis=2))
     shares = rng.permuted(np.pad(rng.dirichlet([4] * 3, 8), ((0, 0), (0, 17))), axis=1)
     pixels = rng.normal(shares @ library.T, 0.003)
-    _table(folder / "library.csv", library)
-    _table(folder / "pixels.csv", np.where(rng.random((8, 100)) < 0.15, rng.random(100), pixels))
+    pixels = np.where(rng.random((8, 100)) < 0.15, rng.random(100), pixels)
+    for file, name, columns in (("library", "material", library), ("pixels", "pixel", pixels.T)):
+        header = ",".join(["band", *(f"{name}{i:02}" for i in range(columns.shape[1]))])
+        _table(folder / f"{file}.csv", np.c_[np.arange(100), columns], header)
     return {"shares": shares}
 
 

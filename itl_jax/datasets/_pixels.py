@@ -11,6 +11,7 @@ from itl_jax._extras import require
 _SUBFILE_TYPE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 254, 258, 262, 339
 _THUMBNAIL_OR_MASK, _WHITE_IS_ZERO, _UNSIGNED = 0b101, 0, 1
 _MOST_THUMBNAILS = 32
+_WHITE_INK = 220
 
 
 def upright_grey(image: Any) -> Float32[np.ndarray, "h w"]:
@@ -57,12 +58,12 @@ def _grey(image: Any) -> Float32[np.ndarray, "h w"]:
         # Converting these to "L" would clip.
         grey = np.asarray(image, np.float32) / (2**bits - 1)
         return 1 - grey if tags.get(_PHOTOMETRIC) == _WHITE_IS_ZERO else grey
-    if image.mode == "P":
-        # Pillow warns when a transparent palette goes straight to grey.
-        image = image.convert("RGBA")
-    grey = np.asarray(image.convert("L"), np.float32) / 255
-    if image.mode in ("LA", "PA", "RGBA") and np.ptp(grey) == 0:
-        # A drawing in one colour exists only in its transparency.
-        opacity, paper = np.asarray(image.getchannel("A"), np.float32) / 255, grey < 0.5
-        return opacity * grey + (1 - opacity) * paper if np.ptp(opacity) else grey
-    return grey
+    if not image.has_transparency_data:
+        return np.asarray(image.convert("L"), np.float32) / 255
+    grey, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA"), np.float32), -1, 0)
+    if np.ptp(opacity) == 0:
+        return grey / 255
+    # As a viewer shows it: on white paper, or on black if the ink itself is white.
+    opacity /= 255
+    paper = np.average(grey, weights=opacity) < _WHITE_INK
+    return opacity * grey / 255 + (1 - opacity) * paper

@@ -3,7 +3,6 @@
 import os
 import re
 import unicodedata
-import warnings
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -36,8 +35,8 @@ def load_image_folder(
 
     Raises:
       FileNotFoundError: If `path` does not exist.
-      ValueError: If no subfolder holds an image, an image is damaged, sizes differ and `shape` is
-        `None`, or a size limit is passed.
+      ValueError: If no subfolder holds an image, the subfolders are splits such as `train` and
+        `test`, an image is damaged, sizes differ and `shape` is `None`, or a size limit is passed.
       ImportError: If the `files` extra is not installed.
     """
     if shape is not None:
@@ -58,15 +57,26 @@ def load_image_folder(
                 f"`path` {path} has no subfolder with images. Put each class in a folder of its "
                 "own, and point `path` to the folder above them."
             )
+        _refuse_splits(path, names, depth)
         images = read_images([found[name] for name in names], shape)
     # macOS stores an accented letter as two characters.
     owners = [unicodedata.normalize("NFC", name[depth]) for name in names]
     classes = {name: label for label, name in enumerate(dict.fromkeys(owners))}
     labels = np.array([classes[name] for name in owners], np.int32)
-    if {name.lower() for name in classes} <= _SPLITS and any(len(n) > depth + 2 for n in names):
-        message = f"The classes {tuple(classes)} look like splits. Point `path` to one of them."
-        warnings.warn(message, stacklevel=2)
     return ImageSet(images, labels, class_names=tuple(classes), files=tuple(map("/".join, names)))
+
+
+def _refuse_splits(path: os.PathLike[str], names: list[tuple[str, ...]], depth: int) -> None:
+    """Folders such as `train` and `test` are no classes, if each class has a folder in them."""
+    splits = [name for name in names if name[depth].lower() in _SPLITS]
+    nested = [name for name in splits if len(name) > depth + 2]
+    if nested and len({name[depth] for name in splits}) > 1:
+        first = max(nested, key=lambda name: name[depth].lower().startswith("train"))
+        folder = PurePosixPath(os.fspath(path), *first[: depth + 1])
+        raise ValueError(
+            f"`path` holds the splits {sorted({name[depth] for name in splits})}, not classes. "
+            f"Load one at a time, such as {folder}. A zip must be unpacked for that."
+        )
 
 
 def _class_depth(names: list[tuple[str, ...]]) -> int:

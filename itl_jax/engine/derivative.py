@@ -42,9 +42,9 @@ _MOST_STEPS = 1000
 
 
 def field_changes(
-    method: Method, fits: LastFit, primals: tuple[Array, Row], tangents: tuple[Any, Row]
+    method: Method, fits: LastFit, primals: tuple[Any, Row], tangents: tuple[Any, Row]
 ) -> dict[str, Array]:
-    """How the real-valued fields change with the dictionary and the rows.
+    """How the real-valued fields change with the dictionary, any learned arrays, and the rows.
 
     A tangent of `None` stands for zeros, which then cost nothing.
     """
@@ -53,8 +53,9 @@ def field_changes(
     changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if t is not None}
 
     def fields(moving: dict[int, Array]) -> dict[str, Array]:
-        dictionary, given = structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs))
-        block = partial(_smooth_fields, method, *unit_atoms(dictionary))
+        shared, given = structure.unflatten(moving.get(i, x) for i, x in enumerate(inputs))
+        dictionary = shared[0]
+        block = partial(_smooth_fields, method, *unit_atoms(*shared))
         length = dictionary.shape[0] if method.stores_atoms else sum(dictionary.shape)
         most = block_rows(_ARRAYS * length * dictionary.dtype.itemsize)
         return map_blocks(lambda rows: block(*rows), (given, fits), most)
@@ -74,7 +75,7 @@ def _smooth_fields(
         )
 
     def one(atoms: Atoms, row: Row, inverse: Any, fit: LastFit, peak: Array) -> Any:
-        seen = scale_entries(atoms, row.scales)
+        row, seen = row._replace(learned=atoms.learned), scale_entries(atoms, row.scales)
         if inverse is None:
             equation = _by_products(seen, row, fit.support)
         else:
@@ -184,7 +185,7 @@ def _inverse_jacobians(loss: Loss, atoms: Atoms, fits: tuple[Row, LastFit]) -> A
     """
 
     def one(finished: tuple[Row, LastFit]) -> tuple[Array, Array]:
-        row, fit = finished
+        row, fit = finished[0]._replace(learned=atoms.learned), finished[1]
         chosen = gather(scale_entries(atoms, row.scales), row, fit.support)
         chosen *= _to_search_units(atoms, fit)[:, None]
         error = row.signal - matmul(fit.values, chosen)

@@ -11,12 +11,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from itl_jax._arguments import check_bytes
 from itl_jax._arithmetic import indices, mixed_products, nan_unless, pick, safe_norm
 from itl_jax._conversion import explicitly_placed
 from itl_jax._programs import BoundedJit
 from itl_jax._sharding import as_one_axis, row_by_row
 from itl_jax.engine.derivative import field_changes
 from itl_jax.engine.inputs import Problem, check_limits, check_parameter, is_auto
+from itl_jax.engine.level import without_level
 from itl_jax.engine.padding import is_small, solve_padded
 from itl_jax.engine.units import (
     LastFit,
@@ -26,7 +28,8 @@ from itl_jax.engine.units import (
     trusts_overflow,
     unit_row,
 )
-from itl_jax.engine.weights import UNIT, unweigh, weigh_rows
+from itl_jax.engine.weights import UNIT, signal_norms, unweigh, weigh_rows
+from itl_jax.operators.operator import is_operator
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps, row_bytes
 from itl_jax.pursuit.control import tracing_for
 from itl_jax.pursuit.dictionary import (
@@ -45,6 +48,8 @@ from itl_jax.solution import Solution, Status
 
 # The dictionary, and any arrays that were learned about it.
 _Shared = tuple[Array, Any]
+# A pursuit holds about this many copies of its span.
+_COPIES = 2
 
 
 def solve(
@@ -56,6 +61,11 @@ def solve(
         params, options = params | {"tol": 0.0}, dataclasses.replace(options, auto_tol=True)
     batch, shared = signal.shape[:-1], (dictionary, learned)
     slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, options.joint)
+    if method.stores_atoms:
+        m, most = dictionary.shape[0], min(slots, dictionary.shape[0])
+        planned = _COPIES * most * (m + most) * signal.dtype.itemsize
+        subject = f"With a `sparsity` of {slots:,}, one signal's selected atoms"
+        check_bytes(subject, planned, "Lower it, or use `htp` or `robust_htp`, which store none.")
     params = {name: check_parameter(name, value, signal) for name, value in params.items()}
     given = Row(signal, mask, params, options, limit=limit, scales=weights)
     with tracing_for(signal, dictionary):
@@ -80,13 +90,18 @@ def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Soluti
     search = jax.jit(partial(_search, method, slots))
 
     def solve_batch(shared: _Shared, given: Row) -> Solution:
-        row = given if given.scales is None else weigh_rows(given)
+        row, moves = given, given.options.sum_to_one and not is_operator(shared[0])
+        if moves:
+            dictionary, row = without_level(shared[0], row)
+            shared = (dictionary, shared[1])
+        row = row if given.scales is None else weigh_rows(row, slots)
         if given.limit is not None:
             row = row._replace(limit=jnp.where(given.limit > sparsity, 0, given.limit))
         solution = _with_derivatives(method, search, shared, row)[0]
         solution = _with_slots(solution, sparsity, sparsity if row.limit is None else row.limit)
         solution = dataclasses.replace(solution, mask=row.mask)
-        return solution if given.scales is None else unweigh(solution, given, row)
+        solution = solution if given.scales is None else unweigh(solution, given, row)
+        return _with_first_norm(solution, given) if moves or given.scales is not None else solution
 
     # A group of signals that share a support counts as one row.
     return row_by_row(solve_batch, shared, given, len(shape) - (2 if given.options.joint else 1))
@@ -94,6 +109,12 @@ def _solve(method: Method, sparsity: int, shared: _Shared, given: Row) -> Soluti
 
 def _spread(arrays: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), arrays)
+
+
+def _with_first_norm(batch: Solution, given: Row) -> Solution:
+    """That of the caller's own signal, which the search has not seen."""
+    first = nan_unless(batch.status != Status.INVALID_INPUT, signal_norms(given))
+    return dataclasses.replace(batch, residual_norms=batch.residual_norms.at[..., 0].set(first))
 
 
 def _with_slots(batch: Solution, sparsity: int, limit: Array | int) -> Solution:
@@ -133,6 +154,7 @@ def _solve_row(
     method: Method, sparsity: int, atoms: Atoms, finite: Array, peaks: Any, given: Row
 ) -> tuple[Solution, LastFit]:
     row, peak, valid = unit_row(given, finite, method.largest_peak)
+    row = row._replace(learned=atoms.learned)
     if row.options.joint:
         scale = jnp.where((row.signal != 0).any(), peak, jnp.finfo(peak.dtype).tiny)
         if row.scales is not None:
@@ -180,14 +202,14 @@ def _with_derivatives(
 @partial(_with_derivatives.defjvp, symbolic_zeros=True)
 def _derivatives(method: Method, search: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     solution, fit = _with_derivatives(method, search, *primals)
-    (dictionary, _), given = primals
-    (change, _), changes = jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
+    arrays, given = primals
+    change, changes = jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
 
     # With the support fixed, the signals of a group are independent rows again.
     def changes_of(shared: Any, rows: Any) -> dict[str, Array]:
-        return field_changes(method, rows[0], (dictionary, rows[1]), (change, rows[2]))
+        return field_changes(method, rows[0], (arrays, rows[1]), (change, rows[2]))
 
-    with mixed_products(dictionary):
+    with mixed_products(arrays[0]):
         rows = (lax.stop_gradient(fit), given, changes)
         fields = as_one_axis(changes_of, given.signal.ndim - 1)((), rows)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, (solution, fit))

@@ -100,4 +100,4 @@ def _first_slots(slots: int, whole: Solution) -> dict[str, Any]:
     return cut | {"residual_norms": whole.residual_norms[..., : slots + 1]}
 
 
-_first_slots_of_one = jax.jit(_first_slots, static_argnums=0)
+_first_slots_of_one = BoundedJit(_first_slots, 1, light=True)

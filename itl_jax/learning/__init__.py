@@ -1,7 +1,6 @@
 """Learning a dictionary from signals that may be damaged."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +22,6 @@ from itl_jax.solvers.robust import robust_omp
 
 # The share of the steps, at the end, in which no atom is replaced.
 _SETTLING = 0.15
-_CURE = "Pass a `mask` that is true at the observed entries, such as `np.isfinite(signals)`."
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +31,8 @@ class LearningHistory:
 
     Attributes:
         loss: the root mean square of the errors, under the solver's weights.
-        n_invalid: how many of its rows were left out, for NaN, infinity or no observed entry.
+        n_invalid: how many of its rows were left out, for having no observed entry, or because
+            the solver found them invalid.
     """
 
     loss: Float[np.ndarray, " steps"]
@@ -67,7 +66,7 @@ def learn_dictionary(
         n_atoms: how many to learn, at most n.
         sparsity: the most atoms in a code. Too many blur the atoms, so begin with few.
         solver: `omp` is much faster, if the data has no outliers.
-        mask: `(m,)` or `(n, m)`, true at the observed entries.
+        mask: `(m,)` or `(n, m)`, true at the observed entries. NaN and infinity count as missing.
         start: `(m, n_atoms)`. By default random signals, with their largest entries clipped.
         steps: how many times to code and fit.
         batch_size: the rows to read in a step. By default all.
@@ -134,9 +133,10 @@ def learn(
             bar.update()
             no_new_rows = whole or step + 1 == steps
             if no_new_rows and (history.n_invalid[: step + 1] == size).all():
-                raise ValueError(f"Every row of `signals` is invalid. {_CURE}")
-    if steps and (share := history.n_invalid.mean() / size) > 0.5:
-        warnings.warn(f"{share:.0%} of the rows of `signals` were left out. {_CURE}", stacklevel=3)
+                raise ValueError(
+                    "No row of `signals` has a usable entry. Check that `mask` is true where they "
+                    "are good, and that they are not all NaN."
+                )
     return learner, history
 
 

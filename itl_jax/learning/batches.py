@@ -45,7 +45,25 @@ def source_of(signals: Any, *masks: Any) -> Source:
 
 
 def read_batch(source: Source, rng: np.random.Generator, size: int) -> tuple[Any, Any]:
-    """`size` rows, and their mask or `None`."""
+    """`size` rows, and their mask or `None`. NaN and infinity count as missing."""
+    rows, mask = _read(source, rng, size)
+    if isinstance(rows, np.ndarray):
+        observed, complete = _observed(rows, mask)
+    else:
+        observed, complete = BoundedJit(_observed_on_device, light=True)(rows, mask)
+    return rows, None if mask is None and jax.device_get(complete) else observed
+
+
+def _observed(rows: Any, mask: Any) -> tuple[Any, Any]:
+    finite = rows.__array_namespace__().isfinite(rows)
+    return finite if mask is None else finite & mask, finite.all()
+
+
+def _observed_on_device(rows: Array, mask: Any) -> tuple[Array, Array]:
+    return on_whole_arrays(_observed, rows, mask)
+
+
+def _read(source: Source, rng: np.random.Generator, size: int) -> tuple[Any, Any]:
     n = source.shape[0]
     runs = [slice(0, n)] if size == n else _random_runs(rng, n, size)
     if isinstance(source, _OnDevice):

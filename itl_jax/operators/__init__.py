@@ -71,7 +71,7 @@ def wavelets(
     most = min((side & -side).bit_length() - 1 for side in sides)
     if levels is None:
         levels = max(min(most, (min(sides) // (len(taps) - 1)).bit_length() - 1), 1)
-    if (levels := check_count("levels", levels)) > most:
+    if (levels := check_count("levels", levels, maximum=30)) > most:
         raise ValueError(
             f"For {levels} `levels`, each side of `shape` must be a multiple of {2**levels}, but "
             f"it is {sides}. Lower `levels`, or pad the signal and hide the padding with a mask."
@@ -137,9 +137,11 @@ def _default(kind: type) -> np.dtype:
 def _scaling_filter(wavelet: Any) -> jax.Array:
     if isinstance(wavelet, str):
         wavelet = require("pywt", "wavelets").Wavelet(wavelet)
+    # One filter of a biorthogonal pair may be orthogonal by itself, and is then another wavelet.
+    paired = list(getattr(wavelet, "dec_lo", ())[::-1]) != list(getattr(wavelet, "rec_lo", ()))
     wavelet = getattr(wavelet, "rec_lo", wavelet)
     taps = as_real("wavelet", wavelet)
-    usable = taps.ndim == 1 and taps.size > 0 and taps.size % 2 == 0
+    usable = not paired and taps.ndim == 1 and taps.size > 0 and taps.size % 2 == 0
     if usable and is_known(wavelet):
         given = np.asarray(wavelet, float)
         overlaps = np.correlate(given, given, "full")[len(given) - 1 :: 2]

@@ -13,8 +13,9 @@ from itl_jax._arguments import check_bytes, check_count, check_positive
 from itl_jax._arithmetic import indices
 from itl_jax._conversion import as_numbers, as_real, float_dtype, in_one_dtype
 from itl_jax._programs import BoundedJit
+from itl_jax._sharding import on_whole_arrays
 from itl_jax.operators.linear_map import Function, LinearMap, Matrix, Product
-from itl_jax.operators.tracing import as_pytree, check_linear, output_of
+from itl_jax.operators.tracing import as_pytree, at_full_precision, check_linear, output_of
 
 # Up to this many numbers, a solver is faster with the matrix.
 MOST_DENSE = 1 << 20
@@ -30,7 +31,7 @@ class Operator:
     Args:
         matvec: the map, written with JAX, which finds its adjoint.
         n_atoms: the length of a code.
-        dtype: of the code that `matvec` takes.
+        dtype: of the code that `matvec` takes. `float` is float32, or float64 where x64 is on.
         norms: the atoms' Euclidean lengths, or one for all. Without them they are computed for up
             to 1,024 atoms, and else estimated. Only the choice of atoms depends on them.
 
@@ -48,7 +49,7 @@ class Operator:
         matvec: Callable[[Array], Array],
         n_atoms: int,
         *,
-        dtype: Any = jnp.float32,
+        dtype: Any = float,
         norms: Float[ArrayLike, "#atoms"] | None = None,
     ) -> None:
         n_atoms, takes = check_count("n_atoms", n_atoms), _code_dtype(dtype)
@@ -183,12 +184,15 @@ def _code_dtype(dtype: Any) -> np.dtype:
 
 
 def _call_lineax(operator: Any, code: Array) -> Array:
-    return operator.mv(code)
+    return at_full_precision(operator.mv, code)
 
 
 @partial(BoundedJit, n_static=1)
 def _apply(dtype: np.dtype, linear_map: LinearMap, code: Array) -> Array:
-    return linear_map.apply(code.astype(dtype))
+    def signals(linear_map: LinearMap, code: Array) -> Array:
+        return linear_map.apply(code.astype(dtype))
+
+    return on_whole_arrays(signals, linear_map, code)
 
 
 @partial(BoundedJit, n_static=1)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -15,6 +15,7 @@ from itl_jax._conversion import is_known
 
 # Rounding explains this share of a difference, even at a TPU's default precision.
 _TOLERANCE = 0.02
+_MOST_TRIED = 1 << 20
 _NOT_LINEAR = (
     "`matvec` is not linear{}. Take out any offset, which you can subtract from the signal, and "
     "any step such as `abs`, `real` or `clip`."
@@ -46,11 +47,37 @@ def output_of(matvec: Any, code: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return output
 
 
-def as_pytree(matvec: Callable[[Array], Array], code: jax.ShapeDtypeStruct) -> Partial:
+def as_pytree(matvec: Callable[[Array], Array], code: Any) -> Partial:
     """`matvec`, with the arrays that it closes over as leaves."""
-    with jax.default_matmul_precision("highest"):
-        traced = jax.make_jaxpr(lambda x: matvec(x))(code)
-    return Partial(partial(_evaluate, traced.jaxpr), [jnp.asarray(x) for x in traced.consts])
+    traced = jax.make_jaxpr(lambda x: matvec(x))(code)
+    return Partial(
+        partial(_evaluate, _precise(traced.jaxpr)), list(map(jnp.asarray, traced.consts))
+    )
+
+
+def at_full_precision(matvec: Callable[[Array], Array], code: Array) -> Array:
+    """`matvec(code)`, without the rounded products that TPUs and recent GPUs use by default."""
+    return as_pytree(matvec, code)(code)
+
+
+def _precise(part: Any) -> Any:
+    """A program with full precision wherever it names none.
+
+    JAX's own setting would not reach a function that was traced beforehand, as lineax's are.
+    """
+    if type(part) is tuple:
+        return tuple(map(_precise, part))
+    if not isinstance(part, Jaxpr | ClosedJaxpr):
+        return part
+    if (inner := getattr(part, "jaxpr", part)) is not part:
+        return part.replace(jaxpr=_precise(inner))
+
+    def changed(name: str, value: Any) -> Any:
+        unset = name == "precision" and value is None
+        return (jax.lax.Precision.HIGHEST,) * 2 if unset else _precise(value)
+
+    steps = [e.replace(params={k: changed(k, v) for k, v in e.params.items()}) for e in part.eqns]
+    return part.replace(eqns=steps)  # type: ignore
 
 
 def _evaluate(program: Any, arrays: list[Array], code: Array) -> Array:
@@ -58,11 +85,11 @@ def _evaluate(program: Any, arrays: list[Array], code: Array) -> Array:
 
 
 def check_linear(matvec: Partial, code: jax.ShapeDtypeStruct) -> None:
-    """By trying it if its arrays are known, and else by whether JAX can transpose it.
+    """By a trial if it is small and its arrays are known, and else by whether JAX transposes it.
 
     The second misses an offset, for which a solver then reports invalid input.
     """
-    if not is_known(matvec):
+    if not is_known(matvec) or code.size > _MOST_TRIED:
         try:
             jax.eval_shape(lambda x: jax.linear_transpose(matvec, code)(matvec(x)), code)
         except (NotImplementedError, AssertionError, TypeError, ValueError) as error:

@@ -18,6 +18,8 @@ from itl_jax.operators.linear_map import STATIC, LinearMap, by_parts, pytree
 _BLOCK = 10
 # The most samples that one small matrix gives at a level of the wavelets.
 _BAND = 32
+# Weights are summed in this many bands, each of so many decades.
+_BANDS, _DECADES = 3, 4
 
 
 @pytree
@@ -62,9 +64,17 @@ class Convolution(LinearMap):
         sizes = jnp.abs(self.kernels).astype(scales.dtype)
         peaks = constant_scale(jnp.max(sizes, tuple(range(1, sizes.ndim)), keepdims=True))
         powers = dataclasses.replace(self, kernels=(sizes / peaks) ** order)
-        sums = powers.adjoint(scales**order).reshape(len(sizes), -1)
-        # What is left of an atom that is all but hidden is the transforms' rounding error.
-        sums = jnp.where(sums > 4 * rounding(sums) * jnp.max(sums, 1, keepdims=True), sums, 0)
+        weights = scales**order
+        decades = jnp.log10(constant_scale(jnp.max(weights)) / lax.stop_gradient(weights))
+        bands = jnp.floor(jnp.clip(decades / _DECADES, 0, _BANDS - 1))
+
+        # The transforms' rounding errors go with the largest weight, so each band has its own turn.
+        def in_band(band: Array) -> Array:
+            sums = powers.adjoint(jnp.where(bands == band, weights, 0)).reshape(len(sizes), -1)
+            # What is left of an atom that is all but hidden is that error.
+            return jnp.where(sums > 4 * rounding(sums) * jnp.max(sums, 1, keepdims=True), sums, 0)
+
+        sums = lax.map(in_band, jnp.arange(_BANDS, dtype=bands.dtype)).sum(axis=0)
         return (sums ** (1 / order) * peaks.reshape(-1, 1)).ravel()
 
     def _same(self, full: Array) -> Array:

@@ -36,6 +36,7 @@ class Row(NamedTuple):
         scales: the roots of the caller's `weights`. Only `engine/` reads them: a solver gets a
             signal and atoms that they have been multiplied into.
         total: with `sum_to_one`, what the values over their atoms' lengths must sum to.
+        learned: `Atoms.learned`, for a loss that reads it. All rows share it.
     """
 
     signal: Float[Array, " m"]
@@ -47,6 +48,7 @@ class Row(NamedTuple):
     limit: Int32[Array, ""] | None = None
     scales: Float[Array, " m"] | None = None
     total: Float[Array, ""] | None = None
+    learned: Any = None
 
     def observed(self, x: Float[Array, "*any m"]) -> Float[Array, "*any m"]:
         """`x`, with 0 at the masked entries."""

@@ -34,7 +34,8 @@ def extended_bic(row: Row, n_atoms: Array, applies: Array | bool) -> BicFall:
         # The entries that earlier atoms used up say nothing, or a long support would always pay.
         freedom = jnp.maximum(n_entries - n_before.astype(left.dtype) - 1, 0)
         likelihood = -parts * group_sum(row, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
-        penalty = jnp.log(group_max(row, n_entries)) + 2 * jnp.log(n_atoms)
+        n_left = jnp.maximum(n_atoms - n_before.astype(left.dtype), 1)
+        penalty = jnp.log(group_max(row, n_entries)) + 2 * jnp.log(n_left)
         # An atom has a value for each signal, or two if complex. Those beyond the first raise the
         # penalty as they raise the tail of χ² (Laurent and Massart, Annals of Statistics, 2000).
         further = jnp.maximum(parts * group_sum(row, jnp.sign(energy)) - 1, 0)

@@ -1,6 +1,5 @@
 """Sparse robust regression as an estimator."""
 
-import warnings
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -56,10 +55,10 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
     deterministic.
 
     Args:
-        n_nonzero_coefs: the most features to use. By default a tenth of the features or of the
-            samples, whichever is less, and at least one. With `"auto"`, as many as beat the noise.
-        tol: stop earlier at this weighted residual norm, relative to that of the centred target.
-            Unlike scikit-learn's, it is not squared and does not override `n_nonzero_coefs`.
+        n_nonzero_coefs: the most features to use. With `"auto"` or `None`, as many as beat the
+            noise, or as a numeric `tol` needs.
+        tol: stop at this weighted residual norm, relative to that of the centred target. Unlike
+            scikit-learn's, it is below 1, not squared, and does not override a number of features.
         fit_intercept: whether to fit one. It is part of the robust fit, so outliers do not move it.
         sigma_scale: multiplies the width of the last fit.
         positive: allow no negative coefficient. The intercept may have either sign.
@@ -81,7 +80,7 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
     def __init__(
         self,
         *,
-        n_nonzero_coefs: int | Literal["auto"] | None = None,
+        n_nonzero_coefs: int | Literal["auto"] | None = "auto",
         tol: float | Literal["auto"] | None = None,
         fit_intercept: bool = True,
         sigma_scale: float = 1.0,
@@ -102,10 +101,11 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
         counts = checked_weights(sample_weight, len(X))
         rows, exact = repeated_rows(counts)
-        n, width, open_ended = len(rows), X.shape[1], self.n_nonzero_coefs == "auto"
+        n, width, open_ended = len(rows), X.shape[1], self._is_open_ended()
         asked: Any = None if open_ended else self.n_nonzero_coefs
-        default = min(width, n // 2) if open_ended else min(width, n) // 10
-        limit = checked_limit(asked, default, width, "features")
+        limit = checked_limit(asked, min(width, n // 2), width, "features")
+        if not is_auto(self.tol) and float(self.tol or 0) >= 1:
+            raise ValueError(f"`tol` is relative, so at {self.tol} nothing is selected. Lower it.")
         with in_precision_of(X):
             targets = np.asarray(y, float).reshape(len(X), -1).T
             drawn = X[rows]
@@ -123,25 +123,12 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         self.weights_ = weights.T.reshape(y.shape)
         self.n_iter_ = np.count_nonzero(self.coef_, axis=-1)
         self.n_nonzero_coefs_ = int(np.max(self.n_iter_)) if open_ended else limit
-        if not self._is_auto():
-            self._warn_about_tol(width)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=FLOATS, reset=False) @ self.coef_.T + self.intercept_
-
-    def _warn_about_tol(self, n_features: int) -> None:
-        """Warns where a `tol` that was written for scikit-learn's estimator does something else."""
-        tol, limit = float(self.tol or 0.0), self.n_nonzero_coefs_
-        capped = self.n_nonzero_coefs is None and np.max(self.n_iter_) == limit < n_features
-        if tol >= 1:
-            message = "`tol` is relative, so at 1 or more no feature is selected. Lower it."
-            warnings.warn(message, stacklevel=3)
-        elif tol > 0 and capped:
-            message = f"`tol` does not lift the default limit of {limit}. Set `n_nonzero_coefs`."
-            warnings.warn(message, stacklevel=3)
 
     def _on_all_rows(
         self,
@@ -226,5 +213,8 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         intercept = level + signs @ coef[width : width + 2] - centre @ coef[:width]
         return _Fit(coef[:width], intercept, np.asarray(solution.weights, float)[:n])
 
+    def _is_open_ended(self) -> bool:
+        return self.n_nonzero_coefs is None or self.n_nonzero_coefs == "auto"
+
     def _is_auto(self) -> bool:
-        return self.n_nonzero_coefs == "auto" or is_auto(self.tol)
+        return is_auto(self.tol) or (self._is_open_ended() and not self.tol)

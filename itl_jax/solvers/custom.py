@@ -1,14 +1,19 @@
 """The greedy loop with a selection rule or a loss of the caller's own."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from itl_jax._arguments import check_count
-from itl_jax._arithmetic import real_size, safe_norm
+from itl_jax._arithmetic import mixed_products, real_size, safe_norm
+from itl_jax._conversion import is_traced
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_problem
 from itl_jax.pursuit import reweighting
@@ -24,6 +29,13 @@ from itl_jax.solution import Solution, Status
 Select = Callable[[Float[Array, "m atoms"], Float[Array, " m"], dict[str, Array]], Array]
 Weight = Callable[[Float[Array, " m"], dict[str, Array]], Array]
 
+# As a parameter, one of these would be ignored in silence.
+_OTHER_SOLVERS_KEYWORDS = (
+    "weights", "max_sparsity", "positive", "sum_to_one", "joint", "shape", "refine"
+)  # fmt: skip
+# Stands for a part that is found in `Row.learned`.
+_CONVERTED = object()
+
 
 def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
     unit = row.observed(as_matrix(atoms))
@@ -32,18 +44,23 @@ def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
         unit /= jnp.where(lengths > 0, lengths, 1)
 
     def score(residual: Array) -> Array:
-        scores = _call("select", lambda: select(unit.T, residual, row.params), atoms.lengths)
+        scores = _call("select", select, row, atoms.lengths, unit.T, residual)
         return jnp.nan_to_num(scores)
 
     return on_residual(score)
 
 
-def _call(name: str, part: Callable[[], Any], like: Array) -> Array:
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
     try:
-        result = part()
+        yield
     except KeyError as error:
         error.add_note(f"If `{name}` reads {error} from `params`, pass it to `custom_omp` by name.")
         raise
+
+
+def _call(name: str, part: Any, row: Row, like: Array, *arrays: Array) -> Array:
+    result = (row.learned[name] if part is _CONVERTED else part)(*arrays, row.params)
     if jnp.shape(result) != like.shape:
         raise ValueError(f"`{name}` must return shape {like.shape}, but gave {jnp.shape(result)}.")
     if jnp.iscomplexobj(result):
@@ -56,7 +73,7 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
     def gamma(row: Row, z: Array) -> Array:
         if weight is None:
             return jnp.ones_like(z)
-        return _call("weight", lambda: weight(z, row.params), z)
+        return _call("weight", weight, row, z, z)
 
     def weigh(row: Row, error: Array) -> Array:
         return row.observed(gamma(row, real_size(error) / kernel_sigma(row, error)))
@@ -103,8 +120,9 @@ def custom_omp(
 ) -> Solution:
     """Algorithm 2 with your own parts, which get batches, masks, checks and derivatives for free.
 
-    Write both functions for one signal, and define them once: a new function compiles anew. With
-    neither, this is `omp`. `inok_omp` describes the other arguments.
+    Write both functions for one signal, and define them once: a new function compiles anew. A
+    traced value that they close over gets its derivative. With neither, this is `omp`. `inok_omp`
+    describes the other arguments.
 
     Args:
         select: `select(atoms, residual, params)` scores the N unit atoms, given as `(m, N)`,
@@ -125,9 +143,40 @@ def custom_omp(
     for name, value in params.items():
         if callable(value):
             raise TypeError(f"`{name}` must be a number. Pass functions as `weight=` or `select=`.")
-        if name in ("positive", "joint") and isinstance(value, bool):
-            raise TypeError(f"`{name}` is not offered for `custom_omp`. Use `robust_omp`.")
-    method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
+        if name in _OTHER_SOLVERS_KEYWORDS:
+            raise TypeError(
+                f"`{name}` is not offered for `custom_omp`, so use `robust_omp` or `ols`. If it is "
+                "a parameter of your own, give it another name."
+            )
     params |= {"sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
     problem = check_problem(dictionary, signal, mask)
-    return solve(method, problem, sparsity, tol=tol, **params)
+    atoms = jax.ShapeDtypeStruct(problem.dictionary.shape, problem.signal.dtype)
+    residual = atoms.update(shape=atoms.shape[:1])
+    errors = residual.update(dtype=jnp.finfo(atoms.dtype).dtype)
+    scalars = dict.fromkeys(["tol", *params], errors.update(shape=()))
+    select, select_arrays = _closure_converted("select", select, atoms, residual, scalars)
+    weight, weight_arrays = _closure_converted("weight", weight, errors, scalars)
+    method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
+    learned = {"select": select_arrays, "weight": weight_arrays}
+    return solve(method, problem, sparsity, learned, tol=tol, **params)
+
+
+def _closure_converted(name: str, part: Any, *shapes: Any) -> tuple[Any, Partial | None]:
+    """`part` and `None`, or if it closes over traced values, a marker and a pytree that holds them.
+
+    The solver's derivative rule sees only its arguments.
+    """
+    if part is None:
+        return None, None
+    with _naming(name), mixed_products(shapes[0]):
+        traced = jax.make_jaxpr(lambda *arguments: jnp.asarray(part(*arguments)))(*shapes)
+    if not is_traced(traced.consts):
+        return part, None
+    moving = {i: x for i, x in enumerate(traced.consts) if is_traced(x)}
+    program, fixed = traced.jaxpr, [None if is_traced(x) else x for x in traced.consts]
+
+    def call(moving: dict[int, Array], *arguments: Any) -> Array:
+        consts = [moving.get(i, x) for i, x in enumerate(fixed)]
+        return jaxpr_as_fun(ClosedJaxpr(program, consts))(*jax.tree.leaves(arguments))[0]
+
+    return _CONVERTED, Partial(call, moving)

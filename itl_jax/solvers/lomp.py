@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from itl_jax._arguments import check_bytes, check_count
 from itl_jax._arithmetic import matmul, norm, safe_norm
 from itl_jax._conversion import as_real, common_floats, explicitly_placed
+from itl_jax._programs import BoundedJit
 from itl_jax._sharding import on_whole_arrays
 from itl_jax.engine.driver import solve
 from itl_jax.engine.inputs import check_parameter, check_problem
@@ -146,7 +147,7 @@ def _start(key: Array, linear: Float[Array, "inputs atoms"], hidden: int) -> Net
     return {"encoder": encoder, "threshold": threshold, "decoder": decoder}
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(BoundedJit, n_static=1)
 def _train(hidden: int, *arrays: Array) -> Network:
     return on_whole_arrays(partial(_fit_network, hidden), *arrays)
 

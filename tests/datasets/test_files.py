@@ -120,7 +120,7 @@ def test_kinds_of_png(tmp_path, mode):
     image = Image.fromarray(GREY * np.uint16(257) if mode == "I;16" else GREY).convert(mode)
     if "A" in mode:
         image.putalpha(100)
-    options = {"transparency": bytes(range(256))} if mode == "P" else {}
+    options = {"transparency": bytes([100] * 256)} if mode == "P" else {}
     image.save(tmp_path / f"{STEMS[0]}.png", **options)
     np.testing.assert_allclose(datasets.load_yale_b(tmp_path).images[0], GREY / 255, atol=1e-6)
 

@@ -111,8 +111,16 @@ def test_a_drawing_in_one_colour_shows_through_its_transparency(folder, ink):
     assert_allclose(datasets.load_image_folder(folder).images[2], expected, atol=1e-6)
 
 
-def test_splits_in_place_of_classes_are_pointed_out(folder):
+def test_a_drawing_with_one_coloured_pixel_shows_too(folder):
+    pixels = np.zeros((*PIXELS[2].shape, 4), np.uint8)
+    pixels[1, :, 3], pixels[0, 0] = 255, (255, 0, 0, 255)
+    Image.fromarray(pixels).save(folder / "s2/9.PNG")
+    expected = np.where(pixels[..., 3], 0.299 * (pixels[..., 0] > 0), 1)
+    assert_allclose(datasets.load_image_folder(folder).images[2], expected, atol=0.01)
+
+
+def test_splits_in_place_of_classes_are_refused(folder):
     for split in ("train", "test"):
         shutil.copytree(folder / "s2", folder.parent / "data" / split / "s2")
-    with pytest.warns(UserWarning, match="splits"):
+    with pytest.raises(ValueError, match="splits.*such as .*data/train"):
         datasets.load_image_folder(folder.parent / "data")

@@ -150,3 +150,20 @@ def test_grad_without_jit_inside_a_mesh(mix, mapped):
     with jax.set_mesh(mesh()):
         found = jax.grad(lambda *arrays: (code(*arrays) ** 2).sum(), (0, 1))(*placed(MIXES[mix]))
     assert_close(found, expected)
+
+
+@pytest.mark.parametrize("index", [0, slice(1, 4), [3, 0]])
+def test_rows_of_a_sharded_solution_can_be_taken(index):
+    dictionary, signals, _ = placed(MIXES["rows"])
+    expected = itl.omp(DICTIONARY, SIGNALS[:4], 3)[index].coef
+    assert_allclose(itl.omp(dictionary, signals, 3)[index].coef, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("context", [contextlib.nullcontext, lambda: jax.set_mesh(mesh())])
+def test_an_operator_multiplies_sharded_codes(context):
+    cosines, codes = itl.operators.cosines(64), SIGNALS[:4]
+    expected = codes @ np.asarray(cosines.to_dense()).T
+    rows, one = placed((FIRST, FIRST), (codes, codes[0]))
+    with context():
+        assert_allclose(jax.vmap(lambda code: cosines @ code)(rows), expected, atol=1e-5)
+        assert_allclose(cosines @ one, expected[0], atol=1e-5)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 import pywt
@@ -142,3 +143,22 @@ BY_SCIPY = aslinearoperator(np.eye(4))
 def test_an_error_names_the_cure(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.parametrize("name", ["bior1.3", "bior1.5", "rbio1.3"])
+def test_half_of_a_biorthogonal_pair_is_refused(name):
+    with pytest.raises(ValueError, match="orthogonal"):
+        itl.operators.wavelets(32, name)
+
+
+def test_a_matvec_keeps_float64(x64):
+    code = 1 + 1e-12 * np.arange(5)
+    assert_allclose(itl.operators.Operator(jnp.cumsum, 5) @ code, code.cumsum(), rtol=1e-15)
+
+
+def test_a_function_that_lineax_has_traced_multiplies_at_full_precision():
+    matrix, code = jnp.ones((4, 3)), jax.ShapeDtypeStruct((3,), "float32")
+    theirs = lineax.FunctionLinearOperator(jax.jit(lambda x: matrix @ x), code)
+    text = jax.jit(lambda x: itl.operators.hstack([theirs]) @ x).lower(code).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)

@@ -17,6 +17,14 @@ RELEASES = {
 }
 
 
+# The defaults whose change the changelog explains.
+CHANGED = {
+    ("denoise", "'auto'"): "False",
+    ("n_nonzero_coefs", "None"): "'auto'",
+    ("dtype", "float32"): "float",
+}
+
+
 def each(kind):
     pairs = [(release, item) for release, offered in RELEASES.items() for item in offered[kind]]
     return pytest.mark.parametrize(("release", "item"), pairs)
@@ -24,6 +32,7 @@ def each(kind):
 
 def assert_accepts_old_calls(new, old):
     """Old parameters keep their places and defaults, and new ones are optional keywords."""
+    old = [[*p[:2], CHANGED.get((p[0], p[2]), p[2])] if p not in new else p for p in old]
     by_place = [[p for p in side if p[1] != "KEYWORD_ONLY"] for side in (new, old)]
     assert by_place[0] == by_place[1]
     assert [p for p in old if p not in new] == []

@@ -11,6 +11,7 @@ from tests.cases import (
     DICTIONARY,
     MASKS,
     MIXED_SIGNALS,
+    SIGNAL,
     SIGNALS,
     SPARSITY,
     assert_invalid,
@@ -73,3 +74,41 @@ def test_a_loss_or_its_derivative_in_place_of_the_weight_is_invalid():
 
     for which in (1, 2):
         assert_invalid(solve("custom_omp", SIGNALS, weight=weight, which=which))
+
+
+@pytest.mark.parametrize(
+    "derived",
+    [
+        jax.grad,
+        lambda f: jax.jit(jax.grad(f)),
+        lambda f: lambda w: jax.vmap(jax.grad(f))(w[None])[0],
+    ],
+    ids=["grad", "jit", "vmap"],
+)
+def test_a_value_that_a_part_closes_over_has_its_derivative(derived):
+    def closing(w):
+        def select(atoms, residual, _):
+            return abs(residual @ atoms) * w
+
+        def weight(z, _):
+            return 1 / (1 + (-w * z) ** 2)
+
+        return itl.custom_omp(DICTIONARY, SIGNAL, 3, weight=weight, select=select).values[0]
+
+    expected = jax.grad(by_keyword)(np.float32(0.7))
+    assert abs(expected) > 1e-4
+    assert_allclose(derived(closing)(jnp.float32(0.7)), expected, rtol=1e-3)
+
+
+def scaled_cauchy(z, params):
+    return 1 / (1 + (params["w"] * z) ** 2)
+
+
+def by_keyword(w):
+    return itl.custom_omp(DICTIONARY, SIGNAL, 3, weight=scaled_cauchy, w=w).values[0]
+
+
+@pytest.mark.parametrize("name", ["sum_to_one", "max_sparsity", "weights", "positive", "refine"])
+def test_another_solvers_keyword_is_refused(name):
+    with pytest.raises(TypeError, match=f"`{name}` is not offered"):
+        itl.custom_omp(DICTIONARY, SIGNAL, 3, **{name: 1})

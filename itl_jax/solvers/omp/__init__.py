@@ -11,9 +11,9 @@ from itl_jax.engine.inputs import check_kind, check_problem
 from itl_jax.operators.operator import DictionaryLike
 from itl_jax.pursuit.dictionary import Atoms
 from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.least_squares import Span
+from itl_jax.pursuit.least_squares import Span, coefficients
 from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
-from itl_jax.pursuit.pursue import pursue
+from itl_jax.pursuit.pursue import finish, pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection, largest_reduction, normalized_correlation
@@ -22,13 +22,20 @@ from itl_jax.solution import Solution
 from itl_jax.solvers.omp.by_gram import search_by_gram
 
 
+def _ended(row: Row, found: Found, span: Span) -> Found:
+    """Shares are solved for anew after the loop, and rounding may leave one below 0."""
+    if row.total is None:
+        return found
+    return finish(row, found, span, lambda span: (coefficients(span), found.converged))
+
+
 def _method(selection: Selection) -> Method:
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         def loop(atoms: Atoms, row: Row, refit: None) -> tuple[Found, Span]:
             return pursue(atoms, row, sparsity, selection(atoms, row))
 
         def plain(atoms: Atoms, row: Row) -> Found:
-            return constrained(loop, atoms, row)[0]
+            return _ended(row, *constrained(loop, atoms, row))
 
         if atoms.gram is None:
             return plain(atoms, row)
@@ -45,7 +52,7 @@ def _refined_search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         support = refined_support(atoms, row, jnp.full(sparsity, -1, jnp.int32))
         return pursue(atoms, row, sparsity, ols_from(atoms, row, support, whole=True))
 
-    return constrained(loop, atoms, row)[0]
+    return _ended(row, *constrained(loop, atoms, row))
 
 
 _OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)

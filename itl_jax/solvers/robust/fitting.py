@@ -17,13 +17,15 @@ from itl_jax._arithmetic import (
     squares,
 )
 from itl_jax.pursuit.dictionary import Atoms, gather
+from itl_jax.pursuit.joint import group_all, group_max
 from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Found
+from itl_jax.pursuit.method import Found, status_if
 from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
 from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.simplex import constrained, movable
 from itl_jax.pursuit.weighted import with_weights
+from itl_jax.solution import Status
 from itl_jax.solvers.robust.judge import chance_gain
 from itl_jax.solvers.robust.trust import FAR, Shape, relative_slope, root_trust, square_ratio
 from itl_jax.solvers.robust.widths import Candidate, rounding_level
@@ -74,6 +76,16 @@ def fit_under(
     most, kept, refined = row.most_atoms(len(start.support)), stage.kept, stage.refined
     limit = jnp.ceil(stage.share * jnp.asarray(most, unit.dtype) - 0.01).astype(jnp.int32)
     stops = limit == most if row.options.auto_tol else stage.last
+    settled: Any = False
+    if row.options.auto_tol:
+        # The winner has passed the criterion. Under its own weights, too few entries may be left
+        # to judge its atoms again.
+        count = group_max(row, count_of(start.support))
+        few = jnp.sum(weighted.weights()) < 2 * count.astype(unit.dtype) * jnp.max(
+            weighted.weights()
+        )
+        settled = stage.last & group_all(row, few)
+        limit, stops = jnp.where(settled, count, limit), stops & ~settled
 
     chance = 1 - jnp.exp(-2 * chance_gain(n_atoms, 0 * unit + row.n_observed()))
     # `tol="auto"` has to see the atoms that it turns down, and a kept support lacks them.
@@ -86,6 +98,8 @@ def fit_under(
         return pursue(atoms, row, len(support), selector, limit=limit, stops=stops)
 
     found, span = constrained(loop, atoms, weighted)
+    cut = settled & (limit < most) & (found.status == Status.SPARSITY_REACHED)
+    found = found._replace(status=status_if(cut, Status.TOLERANCE_REACHED, found.status))
     chosen = gather(atoms, row, found.support)
     basis = matmul(span.inverse_factor, chosen)
     fit = matmul(span.coordinates, basis)

@@ -19,7 +19,8 @@ from itl_jax.solvers.robust.widths import Candidate, nonzero
 _WIDER_CLAIM, _PER_ATOM = 1.3, 8.0
 # Errors below this share of the claimant's own, on entries that are not 0, are all alike. Without
 # that, a fit of nothing would be perfect on a signal that is mostly 0.
-_RESOLUTION = 0.5
+# A claim that gives up all of those entries counts them alike.
+_RESOLUTION, _LEAST = 0.5, 1e-30
 # Two fits that differ only by rounding must not trade places.
 _TIE = 1e-3
 
@@ -31,7 +32,9 @@ def advantage(shape: Shape, row: Row, n_atoms: Array, fit: Candidate, rival: Can
 
     def under_claim_of(claimant: Candidate) -> tuple[Array, Array, Array]:
         weights = relative_trust(shape, row, claimant.error, claimant.width)
-        floor = rounding + _RESOLUTION * _mean_size(weights * nonzero(row), claimant.error)
+        floor = rounding + _RESOLUTION * _mean_size(
+            (weights + _LEAST) * nonzero(row), claimant.error
+        )
         ours, theirs = (jnp.hypot(_mean_size(weights, one.error), floor) for one in (fit, rival))
         chance = extra_atoms * chance_gain(n_atoms, jnp.sum(weights))
         worth = _explained(row, weights, claimant) if is_picture(shape) else _WIDER_CLAIM
@@ -40,7 +43,12 @@ def advantage(shape: Shape, row: Row, n_atoms: Array, fit: Candidate, rival: Can
 
     own, n_own, own_rate = under_claim_of(fit)
     other, n_other, other_rate = under_claim_of(rival)
-    return jnp.where(n_own > n_other, own_rate * own + other, own + other_rate * other) - _TIE
+    lead = jnp.where(n_own > n_other, own_rate * own + other, own + other_rate * other) - _TIE
+    if row.options.auto_tol:
+        return lead
+    # A fit without atoms calls the whole signal damage, but damage is only a part of what is there.
+    has_atoms = [(count_of(one.support) > 0).astype(lead.dtype) for one in (fit, rival)]
+    return jnp.where(has_atoms[0] == has_atoms[1], lead, has_atoms[0] - has_atoms[1])
 
 
 def chance_gain(n_atoms: Array, n_entries: Array) -> Array:
