@@ -117,7 +117,7 @@ def encode(
         shared = jax.device_put((dictionary, traced), NamedSharding(mesh, PartitionSpec()))
         solve = partial(_encode_chunk, solver, slots, static, dropped, mesh, joint, shared)
         # While a chunk is solved, the next is on its way there, and the last on its way back.
-        solved = (jax.copy_to_host_async(solve(x)) for x in _one_ahead(map(send, starts)))
+        solved = (_start_fetching(solve(x)) for x in _one_ahead(map(send, starts)))
         for start, coded in zip(starts, map(jax.device_get, _one_ahead(solved)), strict=True):
             if result is None:
                 result = jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), coded)
@@ -127,6 +127,11 @@ def encode(
             bar.update(count)
     assert result is not None
     return result
+
+
+def _start_fetching(coded: Solution) -> Solution:
+    with jax.transfer_guard_device_to_host("allow"):  # JAX would take it for an accident.
+        return jax.copy_to_host_async(coded)
 
 
 def _one_ahead(items: Iterator[Any]) -> Iterator[Any]:

@@ -133,7 +133,8 @@ def tune(
             obj_fn=value_at,
         )
 
-    fresh_state = jax.jit(transform.init)
+    # The position says which devices the state is for, even if only its shape is read.
+    fresh_state = jax.jit(transform.init, keep_unused=True)
 
     def descend(here: _Point) -> Iterator[_Point]:
         state, length = fresh_state(here.position), 1.0

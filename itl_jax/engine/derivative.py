@@ -29,6 +29,7 @@ from itl_jax._arithmetic import (
 from itl_jax._sharding import with_automatic_axes
 from itl_jax.engine.units import LastFit, in_caller_units, unit_row
 from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
+from itl_jax.pursuit.control import varying_like
 from itl_jax.pursuit.dictionary import Atoms, fit_of, gather, scale_entries, sweep, unit_atoms
 from itl_jax.pursuit.least_squares import span_of
 from itl_jax.pursuit.method import Loss, Method
@@ -69,7 +70,10 @@ def _smooth_fields(
     rows, peaks, _ = jax.vmap(lambda row: unit_row(row, finite, method.largest_peak))(given)
     finished = (rows.with_params(fits.choices), fits)
     inverses = None
-    if method.stores_atoms:
+    if not method.stores_atoms:
+        # JAX cannot transpose a linear solve in which the atoms only begin to vary.
+        atoms = varying_like(given.signal)(atoms)
+    else:
         inverses = merge_vmaps(partial(_inverse_jacobians, method.loss))(
             *lax.stop_gradient((atoms, finished))
         )
@@ -170,7 +174,9 @@ def _by_products(atoms: Atoms, row: Row, support: Array) -> _Equation:
         # A cotangent may be of any size, and the squares must not leave the range.
         unit = constant_scale(jnp.max(jnp.abs(y)))
         y = jnp.where(used, y / unit, 0)
-        x, _ = cg(lambda x: -jacobian(x), -y, 0 * y, tol=rounding(y), maxiter=_MOST_STEPS)
+        # Inside `shard_map` the start and `atol` must vary over the devices, so they come from `y`.
+        limits = {"tol": rounding(y), "atol": 0 * unit, "maxiter": _MOST_STEPS}
+        x, _ = cg(lambda x: -jacobian(x), -y, 0 * y, **limits)
         return unit * x
 
     solve = partial(lax.custom_linear_solve, solve=invert_on, symmetric=True)

@@ -104,7 +104,7 @@ def repeat(
 
     There, a loop's state must vary over the devices from the start, as the array `like` does.
     """
-    varying = _varying_like(like)
+    varying = varying_like(like)
     # `vmap` passes over a loop's body several times. Under `jit` it reuses its work.
     return lax.while_loop(keep_going, jax.jit(lambda old: varying(body(old))), varying(state))
 
@@ -113,7 +113,7 @@ def scan(
     body: Callable[[State, Any], State], state: State, items: Any, like: Array, unroll: int = 1
 ) -> State:
     """`lax.scan` without outputs, for a state as in `repeat`. No device has to test a condition."""
-    varying = _varying_like(like)
+    varying = varying_like(like)
     step = jax.jit(lambda old, item: (varying(body(old, item)), None))
     return lax.scan(step, varying(state), items, unroll=unroll)[0]
 
@@ -152,7 +152,8 @@ def choose(condition: Bool[Array, ""], if_true: State, if_false: State) -> State
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)
 
 
-def _varying_like(like: Array) -> Callable[[Any], Any]:
+def varying_like(like: Array) -> Callable[[Any], Any]:
+    """Inside `shard_map`, it marks a pytree as varying over the devices as `like` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda state: state
     anchor = any_row(lax.stop_gradient(like).ravel()[0].astype(bool))

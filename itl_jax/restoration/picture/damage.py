@@ -55,7 +55,9 @@ def judge(
         return tile.known * density / (density + _student(request.threshold, freedom, 1))
     spread = max(_UNITS, _SPREAD * np.median(usual[tile.known]))
     # Damage falls on calm places as often as on busy ones, where highlights would pass for it.
-    calm = tile.known & ~stuck.suspect & (usual <= np.median(usual[tile.known]))
+    calm = tile.known & ~stuck.suspect
+    if request.width is None:  # A track makes its own place busy.
+        calm &= usual <= np.median(usual[tile.known])
     bad = _student(errors, 1, spread)
     # Early on, the damage that is left would pass for noise.
     kinds = [_TEXTURE] if early else [_TEXTURE, _NOISE]
