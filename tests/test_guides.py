@@ -1,12 +1,15 @@
 """The examples in the manual run, and give the answers that their files hide."""
 
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import ExifTags, Image
 from scipy.io import wavfile
 
 import itl_jax as itl
@@ -77,6 +80,35 @@ def test_error_bars(run):
     assert page.sweep.n_selected.tolist() == [1, 2, 3, 4, 5, 6, 7, 8]
     assert page.best.n_selected == 3
     assert_allclose(np.asarray(page.best.coef)[[2, 5, 11]], [2, -1, 0.6], atol=0.05)
+
+
+@pytest.fixture
+def samples(tmp_path_factory, monkeypatch):
+    """A copy that the guides then read."""
+    folder = shutil.copytree(guides.SAMPLES, tmp_path_factory.mktemp("saved") / "samples")
+    monkeypatch.setattr(guides, "SAMPLES", folder)
+    return folder
+
+
+def test_files_as_a_spreadsheet_saves_them_give_the_same_answers(run, truth, samples):
+    for path in samples.glob("*.csv"):
+        text = pd.read_csv(path).iloc[:, ::-1].to_csv(sep=";")
+        path.write_text(text.replace("\n", "\n\n", 2), "utf-8-sig")
+    test_series(run, truth)
+    test_unmixing(run, truth)
+    test_error_bars(run)
+    page = run("table")
+    assert set(page.X.columns[page.model.coef_ != 0]) == {"x3", "x11"}
+
+
+def test_a_rotated_palette_picture_is_repaired_as_it_is_shown(run, truth, samples):
+    order = np.uint8(np.random.default_rng(0).permutation(256))
+    image = Image.fromarray(order[np.rot90(np.asarray(Image.open(samples / "wall.png")))])
+    image.putpalette(np.repeat(np.uint8(np.argsort(order)), 3).tobytes())
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6
+    image.save(samples / "wall.png", exif=exif)
+    assert np.std(run("picture").result.restored - truth.wall[..., None]) < 2
 
 
 def test_frequencies(run):

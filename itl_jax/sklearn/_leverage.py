@@ -74,7 +74,8 @@ def _trimmed_fit(design: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
     # Rousseeuw and Leroy's factor, which makes up for the luck of the best half in a small sample.
     scale = 1.4826 * (1 + 5 / (len(b) - unknowns)) * np.sort(np.abs(errors[0]))[half - 1]
     error = y - design @ np.linalg.lstsq(A, b - errors[0])[0]
-    kept = np.abs(error) <= _CONTRADICTED * scale
+    # After an exact fit the scale is 0, and rounding must not cost the best half.
+    kept = np.abs(error) <= max(_CONTRADICTED * scale, np.sort(np.abs(error))[half - 1])
     error = _refit(design, error[None], kept[None])[0]
     return error, np.sqrt(np.sum(error[kept] ** 2) / (np.sum(kept) - unknowns))
 
