@@ -18,8 +18,9 @@ _GROUND = {1: 0.2, 2: 0.5}
 # The range of a flank, over its peak's height. In a series the flanks are the first samples below
 # the upper end. In a picture they are the four neighbours.
 _FLANKS = {1: (0.02, 0.35), 2: (0.02, 1.0)}
-# The log-likelihood ratio of a run that is no single peak, though it may be two.
-_MISSHAPEN = -2.0
+# The log-likelihood ratio of a run that is no single peak, though it may be two, and the most for
+# one flank and for a whole peak in a series. Among hundreds of bursts, one has flanks by chance.
+_MISSHAPEN, _SHOULDER, _CLEAREST = -2.0, {1: 2.0, 2: np.inf}, 6.0
 # A lower peak, in deviations of the noise, could be noise itself.
 _LOWEST = 5
 # Student's degrees of freedom for the noise, and the logarithm of the area under that curve.
@@ -84,11 +85,12 @@ def lines(samples: np.ndarray, repaired: np.ndarray, bad: np.ndarray, grain: flo
         high = np.flatnonzero(rise >= _FLANKS[1][1] * rise[top])
         heights[i] = max(rise[top], 1)
         one_sided = rise[top] > 0 and rise.min() > -3 - rise[top] / 10
-        if one_sided and high[0] > 0 and high[-1] + 1 < len(rise):
+        single = np.ptp(high) == len(high) - 1
+        if one_sided and single and high[0] > 0 and high[-1] + 1 < len(rise):
             flanks[i] = rise[[high[0] - 1, high[-1] + 1]]
-            bounds[:, i] = 0 if _is_bell(rise[high[0] - 1 : high[-1] + 2]) else -np.inf, np.inf
+            bounds[:, i] = 0 if _is_bell(rise[high[0] - 1 : high[-1] + 2]) else -np.inf, _CLEAREST
     kept = np.zeros(len(bad), bool)
-    kept[bad] = np.repeat(_are_peaks(heights, flanks, _FLANKS[1], bounds), np.diff(runs)[:, 0])
+    kept[bad] = np.repeat(_are_peaks(heights, flanks, 1, bounds), np.diff(runs)[:, 0])
     return kept
 
 
@@ -118,16 +120,14 @@ def stars(picture: np.ndarray, repaired: np.ndarray, bad: np.ndarray, grain: flo
     by_chance = 1 - np.searchsorted(lowest, flanks.min(axis=1)) / len(lowest)
     most = np.log(_CALIBRATION) + (_CALIBRATION - 1) * np.log(by_chance)
     tops[:] = False
-    tops[y, x] = _are_peaks(
-        sizes[y, x] / noises, flanks / noises[:, None], _FLANKS[2], (-np.inf, most)
-    )
+    tops[y, x] = _are_peaks(sizes[y, x] / noises, flanks / noises[:, None], 2, (-np.inf, most))
     return ndimage.binary_dilation(tops, _AROUND)
 
 
 def _are_peaks(
     heights: np.ndarray,
     flanks: np.ndarray,
-    shares: tuple[float, float],
+    ndim: int,
     bounds: Any,
 ) -> np.ndarray:
     """Which of these spikes are peaks, whose `flanks` (a row for each) rise with them.
@@ -135,13 +135,18 @@ def _are_peaks(
     Both are in deviations of the noise. The share of peaks is learned from all of them, so that a
     doubtful one counts as what the clear ones are. The log-likelihood ratios have `bounds`.
     """
+    shares = _FLANKS[ndim]
     # A peak's flanks have any of these `shares` of its height, with a uniform logarithm.
     low, high = (share * heights[:, None] for share in shares)
     inside = special.stdtr(_FREEDOM, flanks - low) - special.stdtr(_FREEDOM, flanks - high)
     spread = np.maximum(np.clip(flanks, low, high), 1) * np.log(shares[1] / shares[0])
     as_peak = np.log(np.maximum(inside, 1e-300) / np.minimum(spread, high - low))
     as_noise = -(_FREEDOM + 1) / 2 * np.log1p(flanks**2 / _FREEDOM) - _LOG_AREA
-    evidence = np.clip(np.sum(as_peak - as_noise, axis=1), *bounds)
+    # A spike may have one shoulder, so the clearest flank counts only so much.
+    ratios = np.sort(as_peak - as_noise)
+    evidence = np.clip(
+        ratios[:, :-1].sum(axis=1) + np.minimum(ratios[:, -1], _SHOULDER[ndim]), *bounds
+    )
     clear, share = heights > _LOWEST, _FIRST_SHARE
     for _ in range(_ROUNDS):
         chances = special.expit(evidence[clear] + special.logit(share))

@@ -1,5 +1,7 @@
 """What each keyword of `restore` promises, in a series and in a picture."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import itl_jax as itl
 from experiments.harness import inputs
-from experiments.harness.damage import psnr
+from experiments.harness.damage import best_median, damage_photograph, psnr
 from itl_jax.restoration.threads import one_blas_thread
 
 pytestmark = pytest.mark.xdist_group("restore")
@@ -59,6 +61,14 @@ def test_a_thick_track_goes_with_a_width():
     clean = 100 + 40 * np.sin(columns / 3) + noise((64, 64))
     given = clean + 500 * track * (2 + np.tanh(noise((64, 64), 1)))
     assert_allclose(itl.restore(given, width=4, denoise=False).restored, clean, atol=8)
+
+
+@pytest.mark.parametrize("damage", ["scratches", "text"])
+def test_white_strokes_go_with_a_width(damage):
+    clean = inputs.photograph("astronaut")[40:168, 160:288]
+    damaged, _ = damage_photograph(np.random.default_rng(0), clean, damage)
+    score = partial(psnr, clean=clean)
+    assert score(itl.restore(damaged, width=2).restored) > score(best_median(damaged, score)) + 4
 
 
 @pytest.mark.parametrize("shape", [(3000,), (80, 80)])

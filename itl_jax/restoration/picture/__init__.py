@@ -73,7 +73,7 @@ def _detect(
     request: Request, coder: Coder, tile: Tile, filled: np.ndarray
 ) -> tuple[Coder, np.ndarray, np.ndarray]:
     """The settled coder, the predictions, and the trust."""
-    stuck = find_stuck(filled, tile.known)
+    stuck = find_stuck(filled, tile.known, request.width)
     usable = tile.known & ~stuck.suspect if np.any(tile.known & ~stuck.suspect) else tile.known
     smooth, near = first_guess(_nearest(filled, usable), usable, request.width or 1)
     estimate, trust, rng = np.where(near, filled, smooth), 1.0 * near, np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""Pixels at the ends of the range: salt and pepper, or else just saturation."""
+"""Pixels at the ends of the range: salt, pepper and scratches, or else just saturation."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Stuck(NamedTuple):
     suspect: np.ndarray
 
 
-def find_stuck(samples: np.ndarray, known: np.ndarray) -> Stuck:
+def find_stuck(samples: np.ndarray, known: np.ndarray, width: int | None) -> Stuck:
     """The rate is taken where no neighbour is at the same end, so a saturated sky adds nothing."""
     stuck = Stuck(np.zeros(samples.shape), np.zeros(samples.shape), np.zeros(samples.shape, bool))
     ends = {-1: samples[known].min(), 1: samples[known].max()}
@@ -40,6 +40,11 @@ def find_stuck(samples: np.ndarray, known: np.ndarray) -> Stuck:
             suspect = crowd < min(by_chance, _NEIGHBOURS - 0.5)
             stuck.end[at_end], stuck.suspect[at_end] = sign, suspect
             stuck.rate[at_end] = rate * np.where(suspect, 1, min(rate / _COMMON, 1) ** 3)
+        if width and runs:
+            # A scratch is often pure white or black, and unlike a saturated area it is thin.
+            thin = at_end & ~ndimage.grey_opening(ndimage.grey_closing(at_end, 3), 2 * width + 3)
+            stuck.end[thin], stuck.suspect[thin] = sign, True
+            stuck.rate[thin] = max(rate, share, _COMMON)
     return stuck
 
 
