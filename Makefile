@@ -57,7 +57,7 @@ test-oldest:
 test-newest:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set PYTHON to 3.12 or later.")'
 	rm -f .venv-newest/.installed
-	$(MAKE) $(NEWEST) VENV=.venv-newest EXTRAS=test PINS="--upgrade jax jaxlib"
+	$(MAKE) $(NEWEST) VENV=.venv-newest PINS="--upgrade jax jaxlib"
 
 # What leans most on JAX's own behaviour.
 test-short: $(READY)

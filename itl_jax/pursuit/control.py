@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool
 
 State = TypeVar("State")
 _NO_LIMIT = sys.maxsize
-# A pursuit holds a few copies of its block's state, and the caller's arrays need room too. Beyond
-# the largest block, launches no longer matter, and an array could outgrow 32-bit indices.
-_BLOCKS_IN_MEMORY, _LARGEST_BLOCK = 8, 4 << 30
-# For a device that does not tell its memory: that of the smallest cards in use.
-_USUAL_MEMORY = 16 << 30
+# A pursuit holds up to six copies of its block's state, and the caller's arrays need room too.
+# Beyond the largest block, launches do not matter, and an array could outgrow 32-bit indices.
+_BLOCKS_IN_MEMORY, _LARGEST_BLOCK = 12, 4 << 30
+# For a device that does not tell its memory: that of a common card.
+_USUAL_MEMORY = 24 << 30
 
 
 class Device(NamedTuple):
