@@ -32,9 +32,9 @@ def advantage(shape: Shape, row: Row, n_atoms: Array, fit: Candidate, rival: Can
 
     def under_claim_of(claimant: Candidate) -> tuple[Array, Array, Array]:
         weights = relative_trust(shape, row, claimant.error, claimant.width)
-        floor = rounding + _RESOLUTION * _mean_size(
-            (weights + _LEAST) * nonzero(row), claimant.error
-        )
+        trusted = weights * nonzero(row)
+        trusted = jnp.where(jnp.max(trusted) > _LEAST, trusted, nonzero(row))
+        floor = rounding + _RESOLUTION * _mean_size(trusted, claimant.error)
         ours, theirs = (jnp.hypot(_mean_size(weights, one.error), floor) for one in (fit, rival))
         chance = extra_atoms * chance_gain(n_atoms, jnp.sum(weights))
         worth = _explained(row, weights, claimant) if is_picture(shape) else _WIDER_CLAIM
