@@ -14,6 +14,7 @@ import pytest
 import itl_jax as itl
 from experiments.harness.accelerator import accelerator_path
 from itl_jax import _programs
+from itl_jax.pursuit.control import device
 from tests.cases import DICTIONARY, SIGNAL, N, each_solver, get_solver, unit_atoms
 
 KEY, HUGE = jax.random.key(0), 2**40
@@ -92,7 +93,8 @@ def test_a_million_rows(name):
 def test_a_tree_search_plans_one_block_on_an_accelerator(name):
     solver = get_solver(name)
     with accelerator_path():
-        assert temporaries(lambda *arrays: solver(*arrays, 10), (200, 400), (100_000, 200)) < 2e9
+        planned = temporaries(lambda *arrays: solver(*arrays, 10), (200, 400), (100_000, 200))
+        assert planned < 2 * device().block_bytes
 
 
 def test_a_support_too_large_to_store_is_refused():

@@ -102,6 +102,9 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         counts = checked_weights(sample_weight, len(X))
         rows, exact = repeated_rows(counts)
         n, width, open_ended = len(rows), X.shape[1], self._is_open_ended()
+        if open_ended and exact and len(np.unique(X[rows], axis=0)) <= min(width, n - 1):
+            # Repeats of a few samples have many exact fits, and their order must not pick one.
+            rows = rows[np.lexsort(np.column_stack([X, y])[rows].T)]
         asked: Any = None if open_ended else self.n_nonzero_coefs
         limit = checked_limit(asked, min(width, n // 2), width, "features")
         if not is_auto(self.tol) and float(self.tol or 0) >= 1:
