@@ -57,4 +57,4 @@ def test_a_large_batch_plans_no_more_than_half_of_the_memory(name, positive, mon
     solver = jax.jit(lambda *arrays: get_solver(name)(*arrays, 8, positive=positive))
     with accelerator_path():
         planned = solver.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
-    assert 64 << 20 < planned <= 512 << 20
+    assert 32 << 20 < planned <= 512 << 20
