@@ -9,10 +9,10 @@ from itl_jax.encoding import encode
 from itl_jax.learning import learn_dictionary
 from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 from itl_jax.objectives import classification_loss, holdout_loss, recovery_loss
+from itl_jax.patches import dct_dictionary, extract_patches
 from itl_jax.path import coefficient_path
 from itl_jax.reconstruction import reconstruct
 from itl_jax.restoration import Restoration, restore
-from itl_jax.restoration.patches import dct_dictionary, extract_patches
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.cosamp import cosamp
 from itl_jax.solvers.custom import custom_omp

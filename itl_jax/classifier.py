@@ -1,7 +1,5 @@
 """Classification by sparse representation: Algorithm 3 and its least-squares siblings."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, get_args
 
 import jax
@@ -10,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from itl_jax._arguments import check_bytes, check_count
-from itl_jax._arithmetic import (
+from itl_jax.batching.blocks import map_rows, merge_vmaps
+from itl_jax.core.arithmetic import (
     indices,
     matmul,
     mixed_products,
@@ -20,16 +18,16 @@ from itl_jax._arithmetic import (
     safe_norm,
     safe_sqrt,
 )
-from itl_jax._conversion import as_plain, is_known
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import row_by_row, with_automatic_axes
-from itl_jax.engine.inputs import check_parameter, check_solved
-from itl_jax.engine.units import unit_row
-from itl_jax.measures import half_square, nok_rho
-from itl_jax.pursuit.batching import block_rows, map_blocks, merge_vmaps
-from itl_jax.pursuit.dictionary import gather, unit_atoms
-from itl_jax.pursuit.method import floored_width
-from itl_jax.pursuit.row import Row
+from itl_jax.core.atoms import unit_atoms
+from itl_jax.core.kernel import half_square, nok_rho
+from itl_jax.core.method import floored_width
+from itl_jax.core.problem import Row
+from itl_jax.core.units import unit_row
+from itl_jax.host.arguments import check_bytes, check_count
+from itl_jax.host.call import check_solved
+from itl_jax.host.checks import check_parameter
+from itl_jax.host.conversion import as_plain, is_known
+from itl_jax.host.programs import compiled_by_rows
 from itl_jax.solution import Solution, Status
 
 Rule = Literal["weighted", "nok", "l2"]
@@ -66,7 +64,8 @@ def classify(
         >>> print(classify(dictionary, [7, 4], signals, omp(dictionary, signals, 2)))
         [ 7  4 -1]
     """
-    return _classify(rule, *_checked(dictionary, labels, signal, solution, rule, p, None))
+    axes, *arguments = _checked(dictionary, labels, signal, solution, rule, p, None)
+    return _classify(axes, rule, *arguments)
 
 
 def class_residuals(
@@ -84,21 +83,21 @@ def class_residuals(
     A class with no selected atom leaves the whole signal. An invalid row is NaN.
     """
     n_classes = check_count("n_classes", n_classes)
-    arguments = _checked(dictionary, labels, signal, solution, rule, p, n_classes)
+    axes, *arguments = _checked(dictionary, labels, signal, solution, rule, p, n_classes)
     check_bytes(
         "With this `n_classes`, one row",
         4 * n_classes * solution.support.shape[-1],
         "Renumber the labels.",
     )
-    return _class_residuals(rule, n_classes, *arguments)
+    return _class_residuals(axes, rule, n_classes, *arguments)
 
 
 def selected_class_residuals(
     dictionary: Any, labels: Any, signal: Any, solution: Solution, rule: Rule, p: ArrayLike
 ) -> tuple[Int[Array, "*batch slots"], Float[Array, "*batch slots"]]:
     """The label and the class residual of each selected atom, after label -1 for no class."""
-    arguments = _checked(dictionary, labels, signal, solution, rule, p, None)
-    return _selected_class_residuals(rule, *arguments)
+    axes, *arguments = _checked(dictionary, labels, signal, solution, rule, p, None)
+    return _selected_class_residuals(axes, rule, *arguments)
 
 
 def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | None = None) -> Array:
@@ -124,69 +123,53 @@ def check_labels(name: str, labels: Any, shape: tuple[int, ...], limit: int | No
 
 def _checked(
     dictionary: Any, labels: Any, signal: Any, solution: Solution, rule: str, p: Any, limit: Any
-) -> tuple[Array, Array, Array, Solution, Any]:
+) -> tuple[Any, ...]:
     if rule not in get_args(Rule):
         raise ValueError(f"`rule` must be one of {get_args(Rule)}, but it is {rule!r}.")
     needed = ["mask", "weights"] if rule == "weighted" else ["mask"]
     dictionary, signal = check_solved(dictionary, signal, solution, needed, f"the rule {rule!r}")
     labels = check_labels("labels", labels, dictionary.shape[1:], limit)
-    return dictionary, labels, signal, solution, check_parameter("p", p, signal)
+    return (
+        signal.ndim - 1,
+        (dictionary, labels, check_parameter("p", p, signal)),
+        (signal, solution),
+    )
 
 
-@partial(BoundedJit, n_static=1)
+@compiled_by_rows(1)
 def _classify(rule: Rule, *arguments: Any) -> Array:
     def winners(shared: Any, batch: Any) -> Array:
         owners, costs = _slot_costs(rule, shared, batch)
         best = jnp.argmin(jnp.where(owners >= 0, costs, jnp.inf), axis=1, keepdims=True)
         return jnp.where(jnp.isnan(costs[:, 0]), -1, jnp.take_along_axis(owners, best, 1)[:, 0])
 
-    return _on_batch(merge_vmaps(winners), *lax.stop_gradient(arguments))
+    return merge_vmaps(winners)(*lax.stop_gradient(arguments))
 
 
-@partial(BoundedJit, n_static=2)
-def _class_residuals(rule: Rule, n_classes: int, *arguments: Any) -> Array:
-    def residuals(shared: Any, batch: Any) -> Array:
-        owners, costs = _slot_costs(rule, shared, batch)
-        # The first slot that a class owns, or else slot 0, which no class owns.
-        slots = jnp.argmax(owners[:, None, :] == indices(n_classes)[None, :, None], axis=2)
-        return nan_unless(shared[1].max() < n_classes, jnp.take_along_axis(costs, slots, 1))
-
-    return _on_batch(partial(with_automatic_axes, residuals), *arguments)
-
-
-@partial(BoundedJit, n_static=1)
-def _selected_class_residuals(rule: Rule, *arguments: Any) -> tuple[Array, Array]:
-    return _on_batch(partial(with_automatic_axes, partial(_slot_costs, rule)), *arguments)
-
-
-def _on_batch(
-    function: Callable[[Any, Any], Any],
-    dictionary: Array,
-    labels: Array,
-    signal: Array,
-    solution: Solution,
-    p: Array,
-) -> Any:
-    rows = Row(signal, solution.mask, {"p": jnp.broadcast_to(p, signal.shape[:-1])})
-    return row_by_row(function, (dictionary, labels), (rows, solution), signal.ndim - 1)
+@compiled_by_rows(2)
+def _class_residuals(rule: Rule, n_classes: int, shared: Any, batch: Any) -> Array:
+    owners, costs = _slot_costs(rule, shared, batch)
+    # The first slot that a class owns, or else slot 0, which no class owns.
+    slots = jnp.argmax(owners[:, None, :] == indices(n_classes)[None, :, None], axis=2)
+    return nan_unless(shared[1].max() < n_classes, jnp.take_along_axis(costs, slots, 1))
 
 
 def _slot_costs(
-    rule: Rule, shared: tuple[Array, Array], batch: tuple[Row, Solution]
+    rule: Rule, shared: tuple[Array, Array, Array], batch: tuple[Array, Solution]
 ) -> tuple[Array, Array]:
     """The class that owns each slot of the support, and its cost, after a slot for no class."""
-    dictionary, labels = shared
+    dictionary, labels, p = shared
 
     @jax.checkpoint
-    def one(item: tuple[Row, Solution]) -> tuple[Array, Array]:
+    def one(item: tuple[Array, Solution]) -> tuple[Array, Array]:
         solution = item[1]
-        row, peak, valid = unit_row(item[0], finite)
+        row, peak, valid = unit_row(Row(item[0], solution.mask, {"p": p}), finite)
         valid &= (solution.status != Status.INVALID_INPUT) & (labels.min() >= 0)
         support = jnp.pad(solution.support, (1, 0), constant_values=-1)
         owners = jnp.where(support >= 0, labels[support], -1)
         values = jnp.pad(jnp.where(valid, solution.values, 0), (1, 0)).astype(row.signal.dtype)
         values *= atoms.lengths[support] / peak
-        chosen = gather(atoms, row, support)
+        chosen = row.observed(atoms.gather(support))
         by_class = jnp.where(owners[:, None] == owners[None], values, 0)
         errors = row.signal[None] - matmul(by_class, chosen)
         if rule == "nok":
@@ -202,5 +185,7 @@ def _slot_costs(
 
     with mixed_products(dictionary):
         atoms, finite = unit_atoms(dictionary)
-        most = block_rows(2 * batch[1].support.shape[1] * dictionary[:, 0].nbytes)
-        return map_blocks(jax.vmap(one), batch, most)
+        return map_rows(one, batch, 2 * batch[1].support.shape[1] * dictionary[:, 0].nbytes)
+
+
+_selected_class_residuals = compiled_by_rows(1)(_slot_costs)

@@ -1,18 +1,19 @@
 """ITL-Correlation (Algorithm 1)."""
 
 import math
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import check_shapes
-from itl_jax._arithmetic import matmul, safe_divide, safe_norm
-from itl_jax._conversion import common_floats
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import shard_by_shard, with_automatic_axes
-from itl_jax.measures import log_peak, row_parameter
+from itl_jax.core.arithmetic import matmul, safe_divide, safe_norm
+from itl_jax.core.kernel import log_peak
+from itl_jax.host.arguments import check_shapes
+from itl_jax.host.conversion import common_floats
+from itl_jax.host.programs import compiled_by_rows
+from itl_jax.measures import row_parameter
 
 
 def itl_correlation(
@@ -54,24 +55,13 @@ def itl_correlation(
     check_shapes(dictionary, signal)
     if sigma is not None:
         sigma = row_parameter("sigma", sigma, signal)
-    return _correlation(normalized, log, dictionary, signal, sigma)
+    shared, own = (sigma, None) if np.ndim(sigma) == 0 else (None, sigma)
+    return _correlation(signal.ndim - 1, normalized, log, (dictionary, shared), (signal, own))
 
 
-@partial(BoundedJit, n_static=2, light=True)
-def _correlation(
-    normalized: bool, log: bool, dictionary: Array, signal: Array, sigma: Array | None
-) -> Array:
-    def of_rows(dictionary: Array, rows: tuple[Array, Array | None]) -> Array:
-        return _of_rows(dictionary, *rows, normalized, log)
-
-    widths = None if sigma is None else jnp.broadcast_to(sigma, (*signal.shape[:-1], 1))
-    automatic = partial(with_automatic_axes, of_rows)
-    return shard_by_shard(automatic, dictionary, (signal, widths), signal.ndim - 1)
-
-
-def _of_rows(
-    dictionary: Array, signal: Array, sigma: Array | None, normalized: bool, log: bool
-) -> Array:
+@compiled_by_rows(2, light=True)
+def _correlation(normalized: bool, log: bool, shared: Any, rows: Any) -> Array:
+    dictionary, signal, sigma = shared[0], rows[0], shared[1] if rows[1] is None else rows[1]
     atoms, _, zero_atom = _normalize(dictionary.T)
     direction, length, zero_signal = _normalize(signal)
     if normalized:

@@ -4,20 +4,15 @@ Results have the dtype of the data, whatever the dtype of the parameters. A conc
 that is not finite and positive raises `ValueError`. A traced one cannot be checked.
 """
 
-import math
-from functools import partial
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import check_positive
-from itl_jax._arithmetic import constant_scale, safe_norm
-from itl_jax._conversion import as_real, common_floats
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import shard_by_shard
-
-# The kernel is exactly 0 this many widths out, in every dtype.
-_FAR = 1e3
+from itl_jax.batching.sharding import row_by_row
+from itl_jax.core.arithmetic import safe_norm
+from itl_jax.core.kernel import half_square, log_peak, nok_gamma, nok_rho, width_rule
+from itl_jax.host.arguments import check_positive
+from itl_jax.host.conversion import as_real, common_floats
+from itl_jax.host.programs import compiled
 
 
 def gaussian_kernel(
@@ -137,45 +132,6 @@ def kernel_width(error: ArrayLike) -> Float[Array, "*batch"]:
     return _width(error)
 
 
-def half_square(error: Float[Array, "..."], sigma: Float[Array, "..."]) -> Float[Array, "..."]:
-    """u = e²/(2σ²). Far errors are capped, or their derivatives would be 0 times infinity."""
-    sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny)
-    # Two factors for each row spare each entry a division, and no derivative holds σ⁻².
-    inverse = 1 / constant_scale(sigma)
-    return jnp.square(jnp.clip(error * inverse, -_FAR, _FAR) * (1 / (sigma * inverse))) / 2
-
-
-def nok_gamma(
-    u: Float[Array, "..."], p: ArrayLike, weight_floor: ArrayLike, log_factor: ArrayLike = 0.0
-) -> Float[Array, "..."]:
-    """Equation 25 in terms of u = e²/(2σ²). Checks nothing.
-
-    Its factor p/(2σ²) can overflow where γ does not, so it comes as a logarithm. A fit does not
-    depend on it.
-    """
-    # A short series where 1 - k would cancel is faster than `expm1`, and this is the hottest loop.
-    series = u * (1 - u * (1 / 2 - u * (1 / 6 - u / 24)))
-    gap = jnp.where(u < (120 * float(jnp.finfo(u.dtype).eps)) ** 0.2, series, 1 - jnp.exp(-u))
-    return jnp.exp(jnp.log(gap + weight_floor) * (p / 2 - 1) - u + log_factor)
-
-
-def width_rule(error_norm: Float[Array, "..."], m: Array | int) -> Float[Array, "..."]:
-    """Equation 26. Checks nothing."""
-    return error_norm / (2 * m) ** 0.5
-
-
-def nok_rho(u: Float[Array, "..."], p: ArrayLike) -> Float[Array, "..."]:
-    """The summand ρ of equation 22, in terms of u = e²/(2σ²). Checks nothing."""
-    gap = -jnp.expm1(-u)
-    zero = gap == 0
-    return jnp.where(zero, 0, jnp.exp(p / 2 * jnp.log(jnp.where(zero, 1, gap))))
-
-
-def log_peak(sigma: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The logarithm of equation 12's factor 1/(√(2π)σ). Checks nothing."""
-    return -jnp.log(sigma) - math.log(2 * math.pi) / 2
-
-
 def row_parameter(name: str, value: ArrayLike, data: Array) -> Float[Array, "..."]:
     """Checks a positive scalar, or one for each row of `data`, and makes it broadcast with it."""
     check_positive(name, value)
@@ -195,34 +151,34 @@ def _check_entries(name: str, error: Array) -> None:
         raise ValueError(f"`{name}` needs a non-empty last axis, but its shape is {error.shape}.")
 
 
-@partial(BoundedJit, n_static=1, light=True)
+@compiled(1, light=True)
 def _kernel(density: bool, error: Array, sigma: Array) -> Array:
     u = half_square(error, sigma)
     return jnp.exp(log_peak(sigma) - u if density else -u)
 
 
-@partial(BoundedJit, n_static=1, light=True)
+@compiled(1, light=True)
 def _correntropy(density: bool, error: Array, sigma: Array) -> Array:
     return jnp.mean(_kernel(density, error, sigma), axis=-1)
 
 
-@partial(BoundedJit, light=True)
+@compiled(light=True)
 def _difference(x: Array, y: Array) -> Array:
     shape = jnp.broadcast_shapes(x.shape, y.shape)
     pair = (jnp.broadcast_to(x, shape), jnp.broadcast_to(y, shape))
-    return shard_by_shard(lambda _, pair: pair[0] - pair[1], (), pair, len(shape))
+    return row_by_row(lambda _, pair: pair[0] - pair[1], (), pair, max(len(shape) - 1, 0))
 
 
-@partial(BoundedJit, light=True)
+@compiled(light=True)
 def _loss(error: Array, sigma: Array, p: Array) -> Array:
     return jnp.mean(nok_rho(half_square(error, sigma), p), axis=-1)
 
 
-@partial(BoundedJit, light=True)
+@compiled(light=True)
 def _weights(error: Array, sigma: Array, p: Array, weight_floor: Array) -> Array:
     return p / 2 * nok_gamma(half_square(error, sigma), p, weight_floor, -2 * jnp.log(sigma))
 
 
-@partial(BoundedJit, light=True)
+@compiled(light=True)
 def _width(error: Array) -> Array:
     return width_rule(safe_norm(error), error.shape[-1])

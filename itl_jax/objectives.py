@@ -1,7 +1,6 @@
 """Objectives for `tune`. Each solves a batch with `**params`, and returns a mean over its rows."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from itl_jax._arithmetic import matmul, safe_norm
-from itl_jax._conversion import as_numbers, explicitly_placed, in_one_dtype
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import on_whole_arrays, shard_by_shard, with_automatic_axes
+from itl_jax.batching.sharding import on_whole_arrays
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
-from itl_jax.engine.given_solver import both_masks, given_solver, without
-from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.dictionary import visible_part
+from itl_jax.core.arithmetic import matmul, safe_norm
+from itl_jax.core.atoms import visible_part
+from itl_jax.host.call import check_problem
+from itl_jax.host.conversion import as_numbers, in_one_dtype
+from itl_jax.host.given_solver import both_masks, call_solver, without
+from itl_jax.host.programs import compiled, compiled_by_rows
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
 
@@ -41,14 +40,14 @@ def recovery_loss(
         >>> print(f"{loss:.2f}")
         5.00
     """
-    coef = given_solver(solver)(dictionary, signals, sparsity, mask=mask, **params).coef
+    coef = call_solver(solver, dictionary, signals, sparsity, mask, **params).coef
     true_coef = as_numbers("true_coef", true_coef)
     if true_coef.shape != coef.shape:
         raise ValueError(
             f"`true_coef` must hold one code for each signal, of shape {coef.shape}, but its "
             f"shape is {true_coef.shape}."
         )
-    return jnp.mean(_by_rows(_distances, coef.ndim - 1, (), in_one_dtype(coef, true_coef)))
+    return jnp.mean(_distances(coef.ndim - 1, (), in_one_dtype(coef, true_coef)))
 
 
 def classification_loss(
@@ -68,12 +67,12 @@ def classification_loss(
     r are the class residuals under `rule`, and the rival is the best wrong class. The `"nok"` rule
     uses `params["p"]` if there is one.
     """
-    solution = given_solver(solver)(dictionary, signals, sparsity, mask=mask, **params)
+    solution = call_solver(solver, dictionary, signals, sparsity, mask, **params)
     truth = check_labels("true_labels", true_labels, solution.status.shape)
     owners, residuals = selected_class_residuals(
         dictionary, labels, signals, solution, rule, params.get("p", 1.7)
     )
-    return jnp.mean(_by_rows(_soft_errors, truth.ndim, (), (owners, residuals, truth)))
+    return jnp.mean(_soft_errors(truth.ndim, (), (owners, residuals, truth)))
 
 
 def holdout_loss(
@@ -96,25 +95,23 @@ def holdout_loss(
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
     solver, own = without(solver, "mask")
     mask = both_masks(own, mask, signals)
-    dictionary, signals, observed = check_problem(dictionary, signals, mask)[:3]
+    problem = check_problem(dictionary, signals, mask)
+    dictionary, (signals, observed, *_) = problem.dictionary, problem.rows
     axes = signals.ndim - 1
     hidden, shown, dictionary = _hide(
-        key, explicitly_placed(np.asarray(fraction, float)), dictionary, signals, observed
+        key, np.asarray(fraction, float), dictionary, signals, observed
     )
     coef = solver(dictionary, signals, sparsity, mask=shown, **params).coef
-    errors = _by_rows(_hidden_errors, axes, dictionary, (signals, coef, hidden))
+    errors = _hidden_errors(axes, dictionary, (signals, coef, hidden))
     return jnp.sum(errors) / jnp.sum(hidden, dtype=errors.dtype)
 
 
-@partial(BoundedJit, n_static=2, light=True)
-def _by_rows(function: Callable[[Any, Any], Array], axes: int, shared: Any, rows: Any) -> Array:
-    return shard_by_shard(partial(with_automatic_axes, function), shared, rows, axes)
-
-
+@compiled_by_rows(light=True)
 def _distances(_: Any, codes: tuple[Array, Array]) -> Array:
     return safe_norm(codes[0] - codes[1])
 
 
+@compiled_by_rows(light=True)
 def _soft_errors(_: Any, rows: tuple[Array, Array, Array]) -> Array:
     owners, residuals, truth = rows
     logs = jnp.log(jnp.maximum(residuals, jnp.finfo(residuals.dtype).tiny))
@@ -124,7 +121,7 @@ def _soft_errors(_: Any, rows: tuple[Array, Array, Array]) -> Array:
     return jax.nn.sigmoid((own - rival) / _SOFTNESS)
 
 
-@partial(BoundedJit, light=True)
+@compiled(light=True)
 def _hide(
     key: Array, fraction: Array, dictionary: Array, signals: Array, observed: Array | None
 ) -> tuple[Array, Array, Array]:
@@ -139,6 +136,7 @@ def _hide(
     return hidden & observed, ~hidden & observed, dictionary
 
 
+@compiled_by_rows(light=True)
 def _hidden_errors(dictionary: Array, rows: tuple[Array, Array, Array]) -> Array:
     signals, coef, hidden = rows
     return jnp.sum(jnp.abs(jnp.where(hidden, signals - matmul(coef, dictionary.T), 0)), axis=-1)

@@ -1,12 +1,10 @@
 """The coefficients along the way to a solution."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from itl_jax._arithmetic import (
+from itl_jax.batching.blocks import map_rows
+from itl_jax.core.arithmetic import (
     constant_scale,
     matmul,
     mixed_products,
@@ -14,15 +12,12 @@ from itl_jax._arithmetic import (
     safe_norm,
     safe_sqrt,
 )
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import row_by_row, with_automatic_axes
-from itl_jax.engine.inputs import check_solved
-from itl_jax.engine.units import unit_row
-from itl_jax.pursuit.batching import block_rows, map_blocks
-from itl_jax.pursuit.dictionary import gather, unit_atoms
-from itl_jax.pursuit.least_squares import span_of
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.weighted import with_weights
+from itl_jax.core.atoms import unit_atoms
+from itl_jax.core.problem import Row
+from itl_jax.core.units import unit_row
+from itl_jax.host.call import check_solved
+from itl_jax.host.programs import compiled_by_rows
+from itl_jax.pursuit.span import span_of
 from itl_jax.solution import Solution, Status
 
 
@@ -45,22 +40,19 @@ def coefficient_path(
          [2.  1. ]]
     """
     dictionary, signal = check_solved(dictionary, signal, solution, ["weights"], "the path")
-    return _path(dictionary, (signal, solution.support, solution.weights, solution.status))
+    rows = (signal, solution.support, solution.weights, solution.status)
+    return _paths(signal.ndim - 1, dictionary, rows)
 
 
-@BoundedJit
-def _path(dictionary: Array, rows: tuple[Array, ...]) -> Array:
-    return row_by_row(partial(with_automatic_axes, _paths), dictionary, rows, rows[0].ndim - 1)
-
-
+@compiled_by_rows()
 def _paths(dictionary: Array, rows: tuple[Array, ...]) -> Array:
     def one(item: tuple[Array, ...]) -> Array:
         signal, support, weights, status = item
         # Weighing comes before scaling, so that a rejected fill value cannot set the scale.
         roots = safe_sqrt(weights.astype(atoms.lengths.dtype))
-        given = Row(jnp.where(roots > 0, signal, 0), roots > 0, {})
-        row, peak, valid = unit_row(with_weights(given, roots), finite)
-        chosen = gather(atoms, row, support)
+        given = Row(roots * jnp.where(roots > 0, signal, 0), roots > 0, {})
+        row, peak, valid = unit_row(given, finite)
+        chosen = atoms.scaled(roots).gather(support)
         sizes = constant_scale(safe_norm(chosen))  # Little may be left of an atom under a mask.
         span = span_of(chosen / sizes[:, None], row.signal)
         steps = jnp.tri(len(support) + 1, len(support), -1, bool)
@@ -70,5 +62,4 @@ def _paths(dictionary: Array, rows: tuple[Array, ...]) -> Array:
 
     with mixed_products(dictionary):
         atoms, finite = unit_atoms(dictionary)
-        most = block_rows(3 * rows[1].shape[1] * dictionary[:, 0].nbytes)
-        return map_blocks(jax.vmap(one), rows, most)
+        return map_rows(one, rows, 3 * rows[1].shape[1] * dictionary[:, 0].nbytes)

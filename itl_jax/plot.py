@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from itl_jax._conversion import on_host
-from itl_jax._extras import require
+from itl_jax.host.conversion import on_host
+from itl_jax.host.extras import require
 from itl_jax.learning import LearningHistory
 from itl_jax.tuning import History
 

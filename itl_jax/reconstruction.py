@@ -1,26 +1,19 @@
 """The signal that a sparse code stands for."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from itl_jax._arithmetic import dense_code, nan_unless, pick
-from itl_jax._conversion import as_numbers
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import row_by_row, with_automatic_axes
-from itl_jax.engine.inputs import check_solution
-from itl_jax.operators.operator import (
-    DictionaryLike,
-    Operator,
-    as_dictionary,
-    in_common_dtype,
-    map_of,
-)
-from itl_jax.pursuit.batching import block_rows, map_blocks
-from itl_jax.pursuit.control import scan
+from itl_jax.batching.blocks import map_rows
+from itl_jax.batching.loops import scan
+from itl_jax.core.arithmetic import nan_unless, pick
+from itl_jax.core.linear_map import LinearMap
+from itl_jax.host.call import check_solution
+from itl_jax.host.conversion import as_numbers
+from itl_jax.host.programs import compiled_by_rows
+from itl_jax.operators.operator import DictionaryLike, as_dictionary, in_common_dtype
 from itl_jax.solution import Solution, Status
 
 # A transform holds about this many arrays of its size.
@@ -48,28 +41,21 @@ def reconstruct(dictionary: DictionaryLike, solution: Solution) -> Inexact[Array
             f"shape is {dictionary.shape}. Pass the one that the solver got."
         )
     dictionary, values = in_common_dtype(dictionary, as_numbers("solution", solution.values))
-    return _reconstruct(dictionary, (solution.status, solution.support, values))
+    return _fits(solution.status.ndim, dictionary, (solution.status, solution.support, values))
 
 
-@BoundedJit
-def _reconstruct(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
-    return row_by_row(partial(with_automatic_axes, _fits), dictionary, code, code[0].ndim)
-
-
+@compiled_by_rows()
 def _fits(dictionary: Any, code: tuple[Array, Array, Array]) -> Array:
     status, support, values = code
-    add_up = _by_products if isinstance(dictionary, Operator) else _slot_by_slot
+    add_up = _by_products if isinstance(dictionary, LinearMap) else _slot_by_slot
     # An invalid row's NaN must not reach the derivative in the dictionary.
     valid = status[:, None] != Status.INVALID_INPUT
     return nan_unless(valid, add_up(dictionary, support, jnp.where(valid, values, 0)))
 
 
-def _by_products(operator: Operator, support: Array, values: Array) -> Array:
-    def fit(code: tuple[Array, Array]) -> Array:
-        return map_of(operator).apply(dense_code(operator.shape[1], *code))
-
-    most = block_rows(_COPIES * sum(operator.shape) * operator.dtype.itemsize)
-    return map_blocks(jax.vmap(fit), (support, values), most)
+def _by_products(linear_map: LinearMap, support: Array, values: Array) -> Array:
+    size = _COPIES * sum(linear_map.shape) * linear_map.dtype.itemsize
+    return map_rows(lambda code: linear_map.apply_sparse(*code), (support, values), size)
 
 
 def _slot_by_slot(dictionary: Array, support: Array, values: Array) -> Array:

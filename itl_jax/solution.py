@@ -8,13 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import dense_code, nan_unless
-from itl_jax._conversion import is_known, put_beside
-from itl_jax._programs import BoundedJit, is_eager_on_one_device
-from itl_jax._sharding import shard_by_shard, with_automatic_axes
+from itl_jax.core.arithmetic import dense_code, nan_unless
+from itl_jax.host.conversion import is_known
+from itl_jax.host.placement import is_in_host_memory, put_beside, rows_of
+from itl_jax.host.programs import compiled_by_rows
 
 # On a CPU, a dense code of up to this many numbers takes less time than compiling for it would.
 _MOST_IN_NUMPY = 1 << 22
@@ -81,10 +80,9 @@ class Solution:
         code = (self.support, self.values, self.status)
         if isinstance(self.values, np.ndarray):
             return _dense_in_numpy(self.n_atoms, *code)
-        small = self.status.size * self.n_atoms <= _MOST_IN_NUMPY and is_eager_on_one_device(code)
-        if small and self.values.devices().pop().platform == "cpu":  # NumPy sees its memory.
+        if self.status.size * self.n_atoms <= _MOST_IN_NUMPY and is_in_host_memory(code):
             return put_beside(_dense_in_numpy(self.n_atoms, *map(np.asarray, code)), code)
-        return _dense_code(self.n_atoms, code)
+        return _dense_code(self.status.ndim, self.n_atoms, (), code)
 
     def __getitem__(self, index: Any) -> "Solution":
         parts = index if isinstance(index, tuple) else (index,)
@@ -93,18 +91,8 @@ class Solution:
             # JAX would take the last row for one that is out of range.
             np.broadcast_to(False, self.status.shape)[jax.device_get(parts)]
 
-        def rows_of(field: Any) -> Any:
-            index = (*parts, *[slice(None)] * (field.ndim - self.status.ndim))
-            if (
-                isinstance(field, jax.Array)
-                and (mesh := jax.typeof(field).sharding.mesh).explicit_axes
-            ):
-                # JAX does not guess how some rows of a sharded batch are to be sharded.
-                return field.at[index].get(out_sharding=NamedSharding(mesh, PartitionSpec()))
-            rows = field[index]
-            return np.asarray(rows) if isinstance(rows, np.generic) else rows
-
-        return jax.tree.map(rows_of, self)
+        whole = (slice(None),)
+        return jax.tree.map(lambda x: rows_of(x, parts + whole * (x.ndim - self.status.ndim)), self)
 
     def __iter__(self) -> Iterator["Solution"]:
         if not self.status.ndim:
@@ -141,13 +129,8 @@ def _dense_in_numpy(n_atoms: int, support: Any, values: Any, status: Any) -> Any
     return dense[..., :-1]
 
 
-@partial(BoundedJit, n_static=1, light=True)
-def _dense_code(n_atoms: int, code: tuple[Array, Array, Array]) -> Array:
-    def scatter(support: Array, values: Array, status: Array) -> Array:
-        if support.ndim > 1:
-            return jax.vmap(scatter)(support, values, status)
-        return nan_unless(status != Status.INVALID_INPUT, dense_code(n_atoms, support, values))
-
-    return shard_by_shard(
-        lambda _, code: with_automatic_axes(scatter, *code), (), code, code[2].ndim
-    )
+@compiled_by_rows(1, light=True)
+def _dense_code(n_atoms: int, _: Any, code: tuple[Array, Array, Array]) -> Array:
+    support, values, status = code
+    dense = jax.vmap(partial(dense_code, n_atoms))(support, values)
+    return nan_unless(status[:, None] != Status.INVALID_INPUT, dense)

@@ -13,9 +13,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from itl_jax._arguments import check_count, check_positive
-from itl_jax._conversion import as_array, as_real, put_beside
-from itl_jax._programs import is_eager_on_one_device
+from itl_jax.core.arithmetic import all_finite
+from itl_jax.host.arguments import check_count, check_positive
+from itl_jax.host.conversion import as_array, as_real
+from itl_jax.host.placement import is_eager_on_one_device, put_beside
 
 Params = dict[str, Float[Array, "..."]]
 
@@ -107,7 +108,7 @@ def tune(
             lengths,
         )
         (loss, moved), gradient = jax.value_and_grad(loss_at, has_aux=True)(position, given)
-        return position, moved, gradient, (loss, _all_finite((loss, moved)), _all_finite(gradient))
+        return position, moved, gradient, (loss, all_finite((loss, moved)), all_finite(gradient))
 
     def evaluate(origin: Params, change: Params, lengths: dict[str, float]) -> _Point:
         sent = put_beside({name: start[name].dtype.type(lengths[name]) for name in start}, home)
@@ -236,10 +237,6 @@ def _checked_start(params: Any) -> Params:
     for name, value in params.items():
         check_positive(f"params[{name!r}]", value)
     return {name: as_real(name, value) for name, value in params.items()}
-
-
-def _all_finite(tree: Any) -> Array:
-    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
 
 
 def _best(points: list[_Point]) -> int:

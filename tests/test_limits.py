@@ -13,8 +13,8 @@ import pytest
 
 import itl_jax as itl
 from experiments.harness.accelerator import accelerator_path
-from itl_jax import _programs
-from itl_jax.pursuit.control import device
+from itl_jax.batching.device import device
+from itl_jax.host import programs
 from tests.cases import DICTIONARY, SIGNAL, N, each_solver, get_solver, unit_atoms
 
 KEY, HUGE = jax.random.key(0), 2**40
@@ -116,14 +116,14 @@ def test_a_huge_operator_is_checked_without_its_codes():
 
 def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch, tmp_path):
     (maps := tmp_path / "maps").write_text("\n" * 50_000)
-    monkeypatch.setattr(_programs, "_MAPS", maps)
-    monkeypatch.setattr(_programs, "_program", lru_cache(40)(_programs._new_solver))
+    monkeypatch.setattr(programs, "_MAPS", maps)
+    monkeypatch.setattr(programs, "_program", lru_cache(40)(programs._new_solver))
     for size in range(3):
-        jax.eval_shape(_programs.BoundedJit(abs), np.ones(size))
-    assert _programs._program.cache_info().currsize == 1
+        jax.eval_shape(programs.BoundedJit(abs), np.ones(size))
+    assert programs._program.cache_info().currsize == 1
 
 
 def test_no_public_function_keeps_programs_for_good():
     paths = Path(itl.__file__).parent.rglob("*.py")
     at_top = re.compile(r"^(@|\w+ = ).*jax\.jit", re.MULTILINE)
-    assert [path.name for path in paths if at_top.search(path.read_text())] == ["_programs.py"]
+    assert [path.name for path in paths if at_top.search(path.read_text())] == ["programs.py"]

@@ -7,17 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from experiments.harness import reference
-from itl_jax._arithmetic import safe_norm
-from itl_jax._conversion import as_real
-from itl_jax.measures import (
-    correntropy,
-    gaussian_kernel,
-    kernel_width,
-    nok_gamma,
-    nok_loss,
-    nok_rho,
-    nok_weights,
-)
+from itl_jax.core.arithmetic import safe_norm
+from itl_jax.core.kernel import nok_gamma, nok_rho
+from itl_jax.host.conversion import as_real
+from itl_jax.measures import correntropy, gaussian_kernel, kernel_width, nok_loss, nok_weights
 
 ERRORS = np.random.default_rng(0).standard_t(3, (5, 40)).astype(np.float32)
 SIZES = np.linspace(0, 4, 200, dtype=np.float32)

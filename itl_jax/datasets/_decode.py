@@ -10,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 from jaxtyping import Float32
 
-from itl_jax._extras import require
 from itl_jax.datasets._files import File, naming
 from itl_jax.datasets._pixels import upright_grey
 from itl_jax.datasets._resize import resize
+from itl_jax.host.extras import require
 
 # Lossless formats come first, because the first of several copies of an image is read.
 _LOSSLESS = (".pgm", ".ppm", ".pnm", ".png", ".bmp", ".tif", ".tiff", ".gif")

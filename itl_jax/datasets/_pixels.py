@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float32
 
-from itl_jax._extras import require
+from itl_jax.host.extras import require
 
 _SUBFILE_TYPE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 254, 258, 262, 339
 _THUMBNAIL_OR_MASK, _WHITE_IS_ZERO, _UNSIGNED = 0b101, 0, 1

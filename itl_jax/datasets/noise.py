@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Real
 
-from itl_jax._arguments import check_count, check_key
-from itl_jax._conversion import as_real
 from itl_jax.datasets._sampling import choose_entries
+from itl_jax.host.arguments import check_count, check_key
+from itl_jax.host.conversion import as_real
 
 NOISES = ("chi2", "exponential", "t", "missing", "gaussian", "wgn")
 """The kinds of noise that `add_noise` knows, in the order of the paper's Table 2."""

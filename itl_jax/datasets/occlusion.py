@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax._arguments import check_key
-from itl_jax._conversion import as_plain
 from itl_jax.datasets._checks import check_pair
 from itl_jax.datasets._resize import area_weights
+from itl_jax.host.arguments import check_key
+from itl_jax.host.conversion import as_plain
 
 
 def occlude(

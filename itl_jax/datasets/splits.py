@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray, Real
 
-from itl_jax._arguments import check_count, check_key
-from itl_jax._conversion import on_host
+from itl_jax.host.arguments import check_count, check_key
+from itl_jax.host.conversion import on_host
 
 _TRAIN_DEGREES = 25
 _TEST_DEGREES = 52

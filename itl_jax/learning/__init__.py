@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int32, PRNGKeyArray
 
-from itl_jax._arguments import check_count, check_key
-from itl_jax._conversion import put_beside
-from itl_jax._progress import progress_bar
-from itl_jax.engine.given_solver import without
-from itl_jax.engine.inputs import check_sparsity
-from itl_jax.learning.batches import Source, read_batch, source_of
+from itl_jax.host.arguments import check_count, check_key
+from itl_jax.host.batches import Source, read_batch, source_of
+from itl_jax.host.checks import check_sparsity
+from itl_jax.host.given_solver import without
+from itl_jax.host.placement import put_beside
+from itl_jax.host.progress import progress_bar
 from itl_jax.learning.rule import Rule, checked_rule
 from itl_jax.learning.start import checked_start, start_from
 from itl_jax.learning.step import Learner, learn_step

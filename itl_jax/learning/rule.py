@@ -1,15 +1,14 @@
 """What stays the same in all steps of learning: how to code, and which atoms are allowed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from itl_jax._arguments import check_flag, check_solver
-from itl_jax.encoding import split_options
-from itl_jax.engine.given_solver import Solver, given_solver, keywords_of
+from itl_jax.host.arguments import check_flag, check_solver
+from itl_jax.host.given_solver import keywords_of
 
 
 class Constraint(NamedTuple):
@@ -31,18 +30,13 @@ POSITIVE_ATOMS = Constraint(
 
 
 class Rule(NamedTuple):
-    """The solver with its `static` and `traced` keywords, and the constraint on the atoms."""
+    """The solver with its keywords, and the constraint on the atoms."""
 
-    solver: Solver
+    solver: Any
     sparsity: int
-    static: tuple[tuple[str, Any], ...]
     constraint: Constraint
-    traced: Any
-
-    @property
-    def positive_codes(self) -> bool:
-        """Whether the signals are to lie in the cone of the atoms."""
-        return bool(keywords_of(self.solver, dict(self.static)).get("positive"))
+    # Whether the signals are to lie in the cone of the atoms.
+    positive_codes: bool
 
 
 def checked_rule(solver: Any, sparsity: int, positive_atoms: Any, options: dict[str, Any]) -> Rule:
@@ -55,8 +49,7 @@ def checked_rule(solver: Any, sparsity: int, positive_atoms: Any, options: dict[
         raise ValueError(
             "`sum_to_one` is not offered here: learned atoms have norm 1. Use `positive` alone."
         )
-    if np.ndim(options.get("weights", 0)):
+    if options.get("weights") is not None:
         raise ValueError("`weights` are not offered here. Hide the worst entries with `mask`.")
-    traced, static = split_options(solver, options)
     constraint = POSITIVE_ATOMS if check_flag("positive_atoms", positive_atoms) else ANY_ATOMS
-    return Rule(given_solver(solver), sparsity, static, constraint, traced)
+    return Rule(partial(solver, **options), sparsity, constraint, bool(keywords.get("positive")))

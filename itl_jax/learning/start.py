@@ -1,6 +1,5 @@
 """The atoms that learning starts from, as unit rows."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from itl_jax._arithmetic import clip_size, constant_scale, mixed_products, safe_norm
-from itl_jax._conversion import as_array, float_dtype, put_beside
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import on_whole_arrays
+from itl_jax.core.arithmetic import clip_size, constant_scale, mixed_products, safe_norm
+from itl_jax.host.conversion import as_array, float_dtype
+from itl_jax.host.placement import put_beside
+from itl_jax.host.programs import compiled_whole
 from itl_jax.learning.rule import ANY_ATOMS, Constraint, Rule
 
 # An entry is clipped at this multiple of this quantile of its signal's non-zero sizes.
@@ -23,12 +22,12 @@ def start_from(
 ) -> Array:
     """Random ones of these signals. An atom that began as an outlier would remain one."""
     _check_real(signals, rule)
-    rows, usable = _as_atoms(rule.constraint, True, *put_beside((signals, mask), signals))
+    rows, usable = _as_atoms(rule.constraint, True, signals, mask)
     chosen = rng.permutation(np.flatnonzero(jax.device_get(usable)))[:n_atoms]
     spare = rng.normal(size=(n_atoms - len(chosen), signals.shape[1]))
     spare = spare if rule.constraint is ANY_ATOMS else np.abs(spare)
     spare = (spare / np.linalg.norm(spare, axis=1, keepdims=True)).astype(signals.dtype)
-    return _stacked(*put_beside((rows, np.int32(chosen), spare), signals))
+    return _stacked(rows, np.int32(chosen), spare)
 
 
 def checked_start(start: Any, signals: Any, n_atoms: int, rule: Rule) -> Array:
@@ -53,31 +52,26 @@ def checked_start(start: Any, signals: Any, n_atoms: int, rule: Rule) -> Array:
     return rows
 
 
-@partial(BoundedJit, n_static=2, light=True)
+@compiled_whole(2, light=True)
 def _as_atoms(constraint: Constraint, clip: bool, rows: Array, mask: Any) -> tuple[Array, Array]:
     """The rows at norm 1, and which of them are finite and not 0."""
-
-    def convert(rows: Array, mask: Any) -> tuple[Array, Array]:
-        rows = constraint.nearest(rows if mask is None else jnp.where(mask, rows, 0))
-        usable = jnp.isfinite(rows).all(axis=1) & rows.any(axis=1)
-        rows = jnp.where(usable[:, None], rows, 1)
+    rows = constraint.nearest(rows if mask is None else jnp.where(mask, rows, 0))
+    usable = jnp.isfinite(rows).all(axis=1) & rows.any(axis=1)
+    rows = jnp.where(usable[:, None], rows, 1)
+    with mixed_products(rows):
         if clip:
             sizes = jnp.abs(rows)
             n_zeros = jnp.sum(sizes == 0, axis=1, keepdims=True, dtype=sizes.dtype)
             rank = n_zeros + jnp.floor(_QUANTILE * (rows.shape[1] - 1 - n_zeros) + 1e-3)
             level = jnp.take_along_axis(jnp.sort(sizes), rank.astype(jnp.int32), axis=1)
-            with mixed_products(rows):
-                rows = clip_size(rows, _CLIP * level)
-        with mixed_products(rows):
-            rows /= constant_scale(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
-            return rows / safe_norm(rows)[:, None], usable
-
-    return on_whole_arrays(convert, rows, mask)
+            rows = clip_size(rows, _CLIP * level)
+        rows /= constant_scale(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
+        return rows / safe_norm(rows)[:, None], usable
 
 
-@partial(BoundedJit, light=True)
-def _stacked(*arrays: Array) -> Array:
-    return on_whole_arrays(lambda rows, some, spare: jnp.vstack([rows[some], spare]), *arrays)
+@compiled_whole(light=True)
+def _stacked(rows: Array, chosen: Array, spare: Array) -> Array:
+    return jnp.vstack([rows[chosen], spare])
 
 
 def _check_real(signals: Any, rule: Rule) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import (
+from itl_jax.batching.loops import scan
+from itl_jax.core.arithmetic import (
     constant_scale,
     dense_code,
     indices,
@@ -19,13 +20,12 @@ from itl_jax._arithmetic import (
     safe_norm,
     squares,
 )
-from itl_jax._conversion import put_beside
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import on_whole_arrays
+from itl_jax.core.linear_algebra import conjugate_gradients
+from itl_jax.host.padding import exact_shapes
+from itl_jax.host.placement import put_beside
+from itl_jax.host.programs import compiled_whole
 from itl_jax.learning.cone import narrowed
 from itl_jax.learning.rule import Constraint, Rule
-from itl_jax.pursuit.control import scan
-from itl_jax.pursuit.weighted_fit import conjugate_gradients
 from itl_jax.solution import Solution, Status
 
 # A typical large row is the one that a tenth of the rows exceed. A row that is over four times its
@@ -88,32 +88,30 @@ def learn_step(
         remembers * (step / (step + 1)) ** _FORGETTING
     )
     replaces &= not rule.positive_codes or step % _CONE_STEPS == 0
-    arrays = put_beside((batch, memory, np.bool_(replaces), rule.traced), learner)
-    return _step(rule._replace(traced=None), learner, *arrays)
+    signals, mask = batch
+    with exact_shapes():
+        solution = rule.solver(_transposed(learner.atoms), signals, rule.sparsity, mask=mask)
+    return _update(rule._replace(solver=None), learner, solution, memory, np.bool_(replaces))
 
 
-@partial(BoundedJit, n_static=1)
-def _step(rule: Rule, *arrays: Any) -> tuple[Learner, tuple[Array, Array]]:
-    def step(learner: Learner, batch: Any, memory: Array, replaces: Array, traced: Any) -> Any:
-        signals, mask = batch
-        options = traced | dict(rule.static)
-        solution = rule.solver(learner.atoms.T, signals, rule.sparsity, mask=mask, **options)
-        valid = solution.status != Status.INVALID_INPUT
-        valid &= True if mask is None else mask.any(axis=1)
-        with mixed_products(signals):
-            codes, unit = _bounded(solution, valid)
-            loss = unit * jnp.sqrt(
-                jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights)
-            )
-            seen = memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
-            learner = learner._replace(curvature=memory * learner.curvature, seen=seen)
-            learner = _fit(learner, codes, rule.constraint)
-            if rule.positive_codes:
-                atoms = _unit(narrowed(learner.atoms, codes.support, codes.values), learner.atoms)
-                learner = learner._replace(atoms=atoms)
-            return _replace(learner, codes, rule, replaces), (loss, jnp.sum(~valid))
+_transposed = compiled_whole(light=True)(jnp.transpose)
 
-    return on_whole_arrays(step, *arrays)
+
+@compiled_whole(1)
+def _update(
+    rule: Rule, learner: Learner, solution: Solution, memory: Array, replaces: Array
+) -> tuple[Learner, tuple[Array, Array]]:
+    valid = (solution.status != Status.INVALID_INPUT) & solution.weights.any(axis=1)
+    with mixed_products(learner.atoms):
+        codes, unit = _bounded(solution, valid)
+        loss = jnp.sqrt(jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights))
+        seen = memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
+        learner = learner._replace(curvature=memory * learner.curvature, seen=seen)
+        learner = _fit(learner, codes, rule.constraint)
+        if rule.positive_codes:
+            atoms = _unit(narrowed(learner.atoms, codes.support, codes.values), learner.atoms)
+            learner = learner._replace(atoms=atoms)
+        return _replace(learner, codes, rule, replaces), (unit * loss, jnp.sum(~valid))
 
 
 def _bounded(solution: Solution, valid: Array) -> tuple[_Codes, Array]:

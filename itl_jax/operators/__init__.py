@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
-from itl_jax._arguments import Sides, check_count, check_sides
-from itl_jax._conversion import as_numbers, as_plain, as_real, is_known, is_traced
-from itl_jax._extras import require
+from itl_jax.host.arguments import Sides, check_count, check_sides
+from itl_jax.host.conversion import as_numbers, as_plain, as_real, is_known, is_traced
+from itl_jax.host.extras import require
 from itl_jax.operators import transforms
 from itl_jax.operators.linear_map import Stack
 from itl_jax.operators.operator import Operator, as_operator, from_map, map_of

@@ -1,5 +1,6 @@
 """The public face of a linear map: checks, `@`, and the dense matrix."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from itl_jax._arguments import check_bytes, check_count, check_positive
-from itl_jax._arithmetic import indices
-from itl_jax._conversion import as_numbers, as_real, float_dtype, in_one_dtype
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import on_whole_arrays
-from itl_jax.operators.linear_map import Function, LinearMap, Matrix, Product
+from itl_jax.core.arithmetic import indices
+from itl_jax.core.linear_map import LinearMap
+from itl_jax.host.arguments import check_bytes, check_count, check_positive
+from itl_jax.host.conversion import as_numbers, as_real, float_dtype, in_one_dtype
+from itl_jax.host.programs import compiled, compiled_whole
+from itl_jax.operators.linear_map import Function, Matrix, Product
 from itl_jax.operators.tracing import as_pytree, at_full_precision, check_linear, output_of
 
 # Up to this many numbers, a solver is faster with the matrix.
@@ -65,10 +66,8 @@ class Operator:
                     f"`norms` must be one number or {n_atoms}, but its shape is {norms.shape}."
                 )
             norms = jnp.broadcast_to(norms, n_atoms)
-        self._dtype = np.result_type(takes, output.dtype)
-        self._map: LinearMap = Function(
-            (output.shape[0], n_atoms), self._dtype, function, takes, norms
-        )
+        shape, gives = (output.shape[0], n_atoms), np.result_type(takes, output.dtype)
+        self._map: LinearMap = Function(shape, gives, function, takes, norms)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,7 +77,7 @@ class Operator:
     @property
     def dtype(self) -> np.dtype:
         """That of its matrix."""
-        return self._dtype
+        return self._map.dtype
 
     def to_dense(self) -> Inexact[Array, "m atoms"]:
         """Its matrix, if that takes up to 4 GiB."""
@@ -110,24 +109,24 @@ class Operator:
     def __repr__(self) -> str:
         return f"Operator({type(self._map).__name__}, shape={self.shape}, dtype={self.dtype})"
 
-    def tree_flatten(self) -> tuple[tuple[LinearMap], np.dtype]:
+    def tree_flatten(self) -> tuple[tuple[LinearMap], None]:
         """For JAX."""
-        return (self._map,), self._dtype
+        return (self._map,), None
 
     @classmethod
-    def tree_unflatten(cls, dtype: np.dtype, children: tuple[LinearMap]) -> "Operator":
+    def tree_unflatten(cls, _: None, children: tuple[LinearMap]) -> "Operator":
         """For JAX."""
         operator = object.__new__(cls)
-        operator._map, operator._dtype = children[0], dtype
+        operator._map = children[0]
         return operator
 
 
 DictionaryLike = Inexact[ArrayLike, "m atoms"] | Operator
 
 
-def from_map(linear_map: LinearMap, dtype: Any = None) -> Operator:
-    """The operator that computes in `dtype`, by default the map's own."""
-    return Operator.tree_unflatten(np.dtype(dtype or linear_map.dtype), (linear_map,))
+def from_map(linear_map: LinearMap) -> Operator:
+    """The operator that stands for it."""
+    return Operator.tree_unflatten(None, (linear_map,))
 
 
 def map_of(operator: Operator) -> LinearMap:
@@ -169,12 +168,12 @@ def as_dictionary(value: Any) -> Any:
 
 
 def in_common_dtype(dictionary: Any, data: Array) -> tuple[Any, Array]:
-    """`in_one_dtype` for what `as_dictionary` gave."""
+    """`in_one_dtype` for what `as_dictionary` gave. An operator becomes its `LinearMap`."""
     if not isinstance(dictionary, Operator):
         dictionary, data = in_one_dtype(dictionary, data)
         return dictionary, data
     dtype = np.result_type(dictionary.dtype, data.dtype)
-    return from_map(dictionary._map, dtype), data.astype(dtype)
+    return dataclasses.replace(dictionary._map, dtype=dtype), data.astype(dtype)
 
 
 def _code_dtype(dtype: Any) -> np.dtype:
@@ -187,15 +186,12 @@ def _call_lineax(operator: Any, code: Array) -> Array:
     return at_full_precision(operator.mv, code)
 
 
-@partial(BoundedJit, n_static=1)
+@compiled_whole(1)
 def _apply(dtype: np.dtype, linear_map: LinearMap, code: Array) -> Array:
-    def signals(linear_map: LinearMap, code: Array) -> Array:
-        return linear_map.apply(code.astype(dtype))
-
-    return on_whole_arrays(signals, linear_map, code)
+    return linear_map.apply(code.astype(dtype))
 
 
-@partial(BoundedJit, n_static=1)
+@compiled(1)
 def _dense(dtype: np.dtype, linear_map: LinearMap) -> Array:
     # A block of columns takes as much memory as that many codes.
     batch = max(MOST_DENSE // max(linear_map.shape), 1)

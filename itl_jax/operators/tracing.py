@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from itl_jax._conversion import is_known
+from itl_jax.host.conversion import is_known
 
 # Rounding explains this share of a difference, even at a TPU's default precision.
 _TOLERANCE = 0.02

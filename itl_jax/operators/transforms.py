@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int32
 
-from itl_jax._arithmetic import constant_scale, matmul, pick, rounding
-from itl_jax.operators.linear_map import STATIC, LinearMap, by_parts, pytree
+from itl_jax.core.arithmetic import constant_scale, matmul, pick, rounding
+from itl_jax.core.linear_map import STATIC, LinearMap, pytree
+from itl_jax.operators.linear_map import by_parts
 
 # A block of a convolution is about this many kernels long.
 _BLOCK = 10

@@ -1,1 +1,1 @@
-"""The greedy loop, and the parts that families of solvers share. Nothing here is public."""
+"""Algorithm 2 of the paper, and the parts that are handed to it."""

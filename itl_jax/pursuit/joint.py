@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from itl_jax._arithmetic import norm
-from itl_jax.pursuit.least_squares import is_exact
-from itl_jax.pursuit.method import Fit, Refit
-from itl_jax.pursuit.row import Row
+from itl_jax.core.arithmetic import norm
+from itl_jax.core.problem import Row
+from itl_jax.pursuit.refit import Fit, Refit
 from itl_jax.pursuit.selection import Selector, Step
+from itl_jax.pursuit.span import is_exact
 
 
 def _over_group(reduce: Callable[..., Array]) -> Callable[[Row, Array], Array]:
@@ -30,6 +30,16 @@ def _over_group(reduce: Callable[..., Array]) -> Callable[[Row, Array], Array]:
 
 
 group_sum, group_max, group_all = _over_group(jnp.sum), _over_group(jnp.max), _over_group(jnp.all)
+
+
+def with_share(row: Row, peak: Array) -> Row:
+    """`row`, which was divided by `peak`, with a `share` by its size beside the others'."""
+    if not row.options.joint:
+        return row
+    size = jnp.where((row.signal != 0).any(), peak, jnp.finfo(peak.dtype).tiny)
+    if row.share is not None:
+        size *= row.share / group_max(row, row.share)
+    return row._replace(share=size / group_max(row, size))
 
 
 def pooled_selector(row: Row, selector: Selector) -> Selector:

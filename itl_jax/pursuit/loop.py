@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import indices, norm, set_slot
-from itl_jax.pursuit import least_squares as ls
-from itl_jax.pursuit.control import any_row, choose, repeat
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.loops import any_row, choose, repeat
+from itl_jax.core.arithmetic import indices, norm, set_slot
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found
+from itl_jax.core.problem import Row
+from itl_jax.pursuit import span as spans
+from itl_jax.pursuit.refit import Fit, Refit, first_status, next_status
 from itl_jax.pursuit.selection import Selector, Step, best_atom, unless
+from itl_jax.pursuit.span import Span
 from itl_jax.solution import Status
 
 
 class Path(NamedTuple):
     """Where the loop ended. Its values are those of least squares: `finish` gives the final ones.
 
-    Each row of `progress` is what `least_squares.progress` says of that atom.
+    Each row of `progress` is what `span.progress` says of that atom.
     """
 
     found: Found
@@ -57,7 +58,7 @@ def greedy(
         k, running = state.k, is_running(state)
         # Step 2, sweep: score every atom against the residual (equation 21), and take the best.
         # A row that has stopped, or has no useful atom left, takes -1.
-        change = ls.last_change(state.span, k, ~state.repeats)
+        change = spans.last_change(state.span, k, ~state.repeats)
         now = Step(k, state.fit.residual, state.span, change)
         scores, memory = selector.score(now, state.selector_memory)
         scores = jnp.where(state.spent, 0, scores)
@@ -70,7 +71,7 @@ def greedy(
         # Step 3, update the support.
         support = jnp.where(indices(sparsity) == k, choice.atom, state.support)
         # Step 4, update the solution: first least squares, and then the refit's own loss.
-        span = ls.extend(state.span, k, choice.direction)
+        span = spans.extend(state.span, k, choice.direction)
         # Step 5, update the residual: the refit returns it as `fit.residual`.
         fit = refit.update(span, state.fit.memory, jnp.where(grew, k + 1, 0))
         # Step 6, until the residual is small enough.
@@ -78,7 +79,7 @@ def greedy(
 
         # The rest only records the path.
         norms = jnp.where(grew & (indices(sparsity + 1) > k), fit.error_norm, state.error_norms)
-        made = set_slot(state.progress, k, ls.progress(span.basis[k], state.fit.residual))
+        made = set_slot(state.progress, k, spans.progress(span.basis[k], state.fit.residual))
         k, fit = choose(repeats, (k, state.fit), (k + 1, fit))
         return _State(k, support, span, fit, status, memory, spent, repeats, norms, made)
 
@@ -90,7 +91,7 @@ def greedy(
     start = _State(
         k=jnp.int32(0),
         support=jnp.full(sparsity, -1, jnp.int32),
-        span=ls.empty_span(row.signal, sparsity),
+        span=spans.empty_span(row.signal, sparsity),
         fit=refit.start,
         status=first_status(refit.start),
         selector_memory=selector.memory,
@@ -100,6 +101,6 @@ def greedy(
         progress=jnp.zeros((sparsity, 2), row.signal.real.dtype),
     )
     end = repeat(keep_going, step, start, row.signal)
-    values = ls.coefficients(end.span)
+    values = spans.coefficients(end.span)
     found = Found(end.support, values, end.error_norms, jnp.bool(True), end.status)
     return Path(found, end.span, end.progress)

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import count_of, dot, indices, matmul, norm, rounding
-from itl_jax.pursuit import least_squares as ls
-from itl_jax.pursuit.control import any_row, choose, repeat
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.least_squares import Change, Span, close_gap
-from itl_jax.pursuit.method import Fit, Found, Refit, first_status, next_status, status_if
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.loops import any_row, choose, repeat
+from itl_jax.core.arithmetic import count_of, dot, indices, matmul, norm, rounding
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found, status_if
+from itl_jax.core.problem import Row
+from itl_jax.pursuit import span as spans
+from itl_jax.pursuit.refit import Fit, Refit, first_status, next_status
 from itl_jax.pursuit.selection import Choice, Selector, Step, best_atom, set_scores, unless
+from itl_jax.pursuit.span import Change, Span, close_gap
 from itl_jax.pursuit.stopping import BicFall
 from itl_jax.solution import Status
 
@@ -84,7 +85,9 @@ def active_set(
         choice = unless(waits, top)
         grew = choice.atom >= 0
         moved = grew | state.blocked
-        active = choose(grew, _enter(old, choice), old._replace(change=ls.added(choice.direction)))
+        active = choose(
+            grew, _enter(old, choice), old._replace(change=spans.added(choice.direction))
+        )
         active = choose(state.blocked, _leave(old, state.fit, size), active)
         count = count_of(active.support)
         fit = refit.update(active.span, state.fit.memory, jnp.where(moved, count, 0))
@@ -111,7 +114,7 @@ def active_set(
     def keep_going(state: _State) -> Array:
         return any_row(wants_atom(state) | state.blocked)
 
-    span, support = ls.empty_span(row.signal, sparsity), jnp.full(sparsity, -1, jnp.int32)
+    span, support = spans.empty_span(row.signal, sparsity), jnp.full(sparsity, -1, jnp.int32)
     zero, nowhere = jnp.zeros_like(size), jnp.zeros(atoms.n_atoms, bool)
     start = _State(
         n_steps=jnp.int32(0),
@@ -130,12 +133,12 @@ def active_set(
     gave_up = (end.status == Status.SPARSITY_REACHED) & (count_of(support) < limit)
     converged = ~gave_up | (end.n_steps < most_steps)
     status = status_if(gave_up, Status.NO_USEFUL_ATOM, end.status)
-    found = Found(support, ls.coefficients(span), end.error_norms, converged, status)
+    found = Found(support, spans.coefficients(span), end.error_norms, converged, status)
     return found, span, end.best[1:]
 
 
 def fit_until_positive(
-    fit: Callable[[Span], tuple[Array, Array]], found: Found, span: Span, remove: Any = ls.remove
+    fit: Callable[[Span], tuple[Array, Array]], found: Found, span: Span, remove: Any = spans.remove
 ) -> Found:
     """Repeats a last `fit`, each time without the worst atom, until all its values are positive."""
 
@@ -160,8 +163,8 @@ def _enter(active: _Active, choice: Choice) -> _Active:
     slot = count_of(active.support)
     return active._replace(
         support=jnp.where(indices(len(active.support)) == slot, choice.atom, active.support),
-        span=ls.extend(active.span, slot, choice.direction),
-        change=ls.added(choice.direction),
+        span=spans.extend(active.span, slot, choice.direction),
+        change=spans.added(choice.direction),
     )
 
 
@@ -175,7 +178,7 @@ def _leave(active: _Active, fit: Fit, size: Array) -> _Active:
     slot = slot.astype(jnp.int32)
     feasible = close_gap(jnp.maximum(feasible - steps[slot] * fall, 0), slot)
     refused = (steps[slot] <= 0) & (refused | (indices(len(refused)) == support[slot]))
-    return _Active(close_gap(support, slot, -1), *ls.remove(span, slot), feasible, refused)
+    return _Active(close_gap(support, slot, -1), *spans.remove(span, slot), feasible, refused)
 
 
 def _fall(bic_fall: BicFall, active: _Active, before: Fit, after: Fit) -> Array:
@@ -183,7 +186,7 @@ def _fall(bic_fall: BicFall, active: _Active, before: Fit, after: Fit) -> Array:
     came = active.change.sign > 0
     without, including = choose(came, (before, after), (after, before))
     n_others = count_of(active.support) - came.astype(jnp.int32)
-    left, energy = ls.progress(active.change.vector, without.residual)
+    left, energy = spans.progress(active.change.vector, without.residual)
     # The weights change at every step. With the ratio of the two residuals, an atom that enters and
     # leaves again changes nothing. The first residual is unweighted, so it has no such ratio.
     left = jnp.where(n_others > 0, dot(including.residual, including.residual) / energy, left)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found
+from itl_jax.core.problem import Row
 from itl_jax.pursuit import joint, positive, simplex, stopping
-from itl_jax.pursuit.dictionary import Atoms, n_candidates
-from itl_jax.pursuit.least_squares import Span
 from itl_jax.pursuit.loop import greedy
-from itl_jax.pursuit.method import Found, Refit, least_squares_refit
-from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.refit import Refit, least_squares_refit
 from itl_jax.pursuit.selection import Selector
+from itl_jax.pursuit.span import Span
 
 
 def pursue(
@@ -40,7 +41,7 @@ def pursue(
     parts = (atoms, row, sparsity, selector, refit, limit)
     if stops is False or not row.options.auto_tol:
         return (positive.active_set(*parts) if row.options.positive else greedy(*parts))[:2]
-    bic_fall = stopping.extended_bic(row, n_candidates(atoms), stops)
+    bic_fall = stopping.extended_bic(row, atoms.n_candidates, stops)
     if row.options.positive:
         return stopping.cut_back(*positive.active_set(*parts, bic_fall))
     return stopping.best_prefix(greedy(*parts), bic_fall)

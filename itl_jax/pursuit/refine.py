@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int32
 
-from itl_jax._arithmetic import indices, matmul, norm, squares
-from itl_jax.pursuit.control import any_row, repeat, switch, unrolled
-from itl_jax.pursuit.dictionary import Atoms
+from itl_jax.batching.loops import any_row, repeat
+from itl_jax.batching.primitives import switch, unrolled
+from itl_jax.core.arithmetic import indices, matmul, norm, squares
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.problem import Row
 from itl_jax.pursuit.joint import group_sum
-from itl_jax.pursuit.least_squares import Span, exact_level
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, Step, largest_reduction, set_scores
+from itl_jax.pursuit.span import Span, exact_level
 
 _MOST_ROUNDS = 3
 

@@ -3,19 +3,24 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import dot, matmul, norm, squares
-from itl_jax.pursuit.control import any_row, choose, device, repeat
-from itl_jax.pursuit.least_squares import Span, is_exact
-from itl_jax.pursuit.method import Fit, Loss, Refit, floored_width, least_squares_refit
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.sums import subtract_rows
-from itl_jax.pursuit.weighted_fit import EXACT, weighted_step
+from itl_jax.batching.primitives import on_device, subtract_rows, until_done
+from itl_jax.core.arithmetic import dot, matmul, norm, project, squares
+from itl_jax.core.linear_algebra import conjugate_gradients, invert_positive
+from itl_jax.core.method import Loss, Units, floored_width
+from itl_jax.core.problem import Row
+from itl_jax.pursuit.refit import Fit, Refit, least_squares_refit
+from itl_jax.pursuit.span import Span, is_exact
 
 Weigh = Callable[[Float[Array, " m"]], Float[Array, " m"]]
+# The share of the gradient that a solve may leave. A rough one only shortens a step of the
+# reweighting: the fixed point is the same, and under mild weights the path is nearly so.
+ROUGH, FINE, EXACT = 0.3, 0.03, 1e-3
+# Without rounding errors, one step for each atom would do.
+_STEPS_PER_ATOM = 3
+KERNEL_UNITS = Units(of_signal=("sigma",), may_be_zero=("tol", "reweight_tol"))
 
 
 class Iterate(NamedTuple):
@@ -32,6 +37,33 @@ def kernel_sigma(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
     if "sigma" in row.params:
         return row.params["sigma"]
     return row.params["sigma_scale"] * floored_width(row, error)
+
+
+def weighted_step(
+    basis: Array, gamma: Array, error: Array, accuracy: Array | float, due: Array
+) -> tuple[Float[Array, " sparsity"], Float[Array, " m"]]:
+    """Equation 28: the step from this error to the fit under weights `gamma`, and its error.
+
+    The basis is orthonormal, so only the spread of the weights makes the system hard.
+    """
+
+    def by_matrix() -> tuple[Array, Array]:
+        inverse = invert_positive(matmul(basis.conj() * gamma[None], basis.T))
+        step = matmul(inverse, project(basis, gamma * error))
+        return step, subtract_rows(error, step, basis)
+
+    def by_products() -> tuple[Array, Array]:
+        return conjugate_gradients(
+            lambda x: subtract_rows(jnp.zeros_like(error), -x, basis),
+            lambda y: project(basis, y),
+            gamma,
+            error,
+            max_steps=_STEPS_PER_ATOM * len(basis),
+            accuracy=accuracy,
+            due=due,
+        )
+
+    return on_device(cpu=by_products, accelerator=by_matrix)
 
 
 def reweight(
@@ -54,7 +86,8 @@ def reweight(
         after += (1 - damping) * (error - after)
         return Iterate(shift, step, last.n_steps + 1, at_rest), damping, after
 
-    return _iterate(body, (_start(span), jnp.ones_like(tol), span.residual), span, max_steps)[0]
+    start = (_start(span), jnp.ones_like(tol), span.residual)
+    return until_done(body, lambda s: _unfinished(s[0], max_steps), start, span.residual)[0]
 
 
 def last_fit(
@@ -96,20 +129,8 @@ def quasi_newton(
         return Iterate(shift, step, last.n_steps + 1, at_rest), descent, inverse
 
     start = (_start(span)._replace(shift=guess[0]), jnp.zeros_like(span.coordinates), guess[1])
-    end, _, inverse = _iterate(body, start, span, max_steps)
+    end, _, inverse = until_done(body, lambda s: _unfinished(s[0], max_steps), start, span.residual)
     return end, inverse
-
-
-def _iterate(body: Callable[[Any], Any], start: Any, span: Span, max_steps: Array | int) -> Any:
-    """Repeats `body` on a state that begins with an `Iterate`."""
-    step = jax.jit(lambda state: choose(_unfinished(state[0], max_steps), body(state), state))
-
-    def steps(state: Any) -> Any:
-        for _ in range(device().steps_per_test):
-            state = step(state)
-        return state
-
-    return repeat(lambda s: any_row(_unfinished(s[0], max_steps)), steps, start, span.residual)
 
 
 def _start(span: Span) -> Iterate:

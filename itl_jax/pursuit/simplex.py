@@ -5,18 +5,21 @@ the signal (0, h) with positive values. Over their sum, those are exactly the be
 height h (Lawson and Hanson's least distance programming). The loop never learns of the constraint.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import count_of, dot, indices, matmul, norm, pick, safe_norm
-from itl_jax.pursuit import least_squares as ls
-from itl_jax.pursuit.dictionary import Atoms, gather, own_lengths, square_norms, sweep
-from itl_jax.pursuit.least_squares import Span, close_gap
-from itl_jax.pursuit.method import Fit, Found, Refit, least_squares_refit, status_if
-from itl_jax.pursuit.row import Row
+from itl_jax.core.arithmetic import count_of, dot, indices, matmul, norm, pick, safe_norm
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.linear_map import LinearMap, pytree
+from itl_jax.core.method import Found, status_if
+from itl_jax.core.problem import Row
+from itl_jax.pursuit import span as spans
+from itl_jax.pursuit.refit import Fit, Refit, least_squares_refit
+from itl_jax.pursuit.span import Span, close_gap
 from itl_jax.solution import Status
 
 # It takes the atoms, the row and a refit, which is `None` for least squares.
@@ -25,33 +28,23 @@ Search = Callable[[Atoms, Row, Any], tuple[Found, Span]]
 _MOST_SINE = 0.99
 
 
-class _Lifted(NamedTuple):
-    """The lifted atoms, as an operator. `reach` is the value at which a unit atom has all shares.
-
-    `row` has no weights: they go with the lifted row.
-    """
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Lifted(LinearMap):
+    """The lifted atoms. `reach` is the value at which a unit atom has all shares."""
 
     atoms: Atoms
-    row: Row
+    signal: Float[Array, " m"]
     reach: Float[Array, " atoms"]
     height: Float[Array, ""]
 
     def column(self, index: Array, dtype: Any) -> Array:
-        vertex = gather(self.atoms, self.row, index) * pick(self.reach, index)
-        return jnp.append(vertex - self.row.signal, self.height)
+        vertex = self.atoms.gather(index) * pick(self.reach, index)
+        return jnp.append(vertex - self.signal, self.height)
 
-    def adjoint(self, lifted: Array) -> Array:
-        common = self.height * lifted[-1] - dot(self.row.signal, lifted[:-1])
-        return sweep(self.atoms, lifted[:-1]) * self.reach + common
-
-    def norms(self, roots: Array, order: int) -> Array:
-        signal = roots[:-1] * self.row.signal
-        own, along = (
-            square_norms(self.atoms, roots[:-1] ** 2),
-            sweep(self.atoms, roots[:-1] * signal),
-        )
-        distances = self.reach * (self.reach * own - 2 * along) + dot(signal, signal)
-        return jnp.sqrt(jnp.maximum(distances, 0) + (self.height * roots[-1]) ** 2)
+    def adjoint(self, signal: Array) -> Array:
+        common = self.height * signal[-1] - dot(self.signal, signal[:-1])
+        return self.atoms.sweep(signal[:-1]) * self.reach + common
 
 
 def constrained(
@@ -69,29 +62,29 @@ def constrained(
     support = found.support.at[0].set(
         jnp.where(count_of(found.support) > 0, found.support[0], nearest)
     )
-    lengths = pick(own_lengths(atoms), support)
-    span = span_of_shares(gather(atoms, row, support), lengths, support, row)
+    span = allowed_span(atoms.gather(support), pick(atoms.lengths, support), support, row)
     sines = jnp.minimum(found.residual_norms / height, _MOST_SINE)
     norms = (height * sines / jnp.sqrt(1 - sines**2)).at[0].set(norm(row.signal))
     sound = jnp.isfinite(lifted_atoms.lengths).all()
     status = status_if(~sound, Status.INVALID_INPUT, found.status)
-    return Found(support, ls.coefficients(span), norms, found.converged, status), span
+    return Found(support, spans.coefficients(span), norms, found.converged, status), span
 
 
-def span_of_shares(
+def allowed_span(
     chosen: Float[Array, "k m"], lengths: Float[Array, " k"], support: Int32[Array, " k"], row: Row
 ) -> Span:
-    """The `Span` of the codes whose values, over these `lengths`, sum to the row's total.
+    """The `Span` of the codes whose values, over these `lengths`, sum to any total of the row.
 
-    Slot 0 gives all to the first atom, and has no row in the basis, so that no refit can move it.
-    Each other slot passes shares from that atom to its own.
+    Slot 0 then gives all to the first atom, and has no row in the basis, so that no refit can move
+    it. Each other slot passes shares from that atom to its own.
     """
-    assert row.total is not None
+    if row.total is None:
+        return spans.span_of(chosen, row.signal)
     first = indices(len(support)) == 0
     ratios = jnp.where(support >= 0, lengths[0] / lengths, 0)
     differences = jnp.where(first[:, None], 0, chosen - jnp.outer(ratios, chosen[0]))
     value = row.total * lengths[0]
-    span = ls.span_of(differences, row.signal - value * chosen[0])
+    span = spans.span_of(differences, row.signal - value * chosen[0])
     factor = span.inverse_factor.at[:, 0].set(-matmul(span.inverse_factor, ratios))
     # Tolerances are relative to the coordinates, so this one is as large as the fit.
     size = safe_norm(value * chosen[0])
@@ -108,13 +101,13 @@ def movable(row: Row, rows: Float[Array, "k any"]) -> Float[Array, "k any"]:
 
 
 def remove(span: Span, slot: Array) -> tuple[Span, None]:
-    """`least_squares.remove` for a span of shares. The others take over those of the atom."""
-    values, size = ls.coefficients(span), span.coordinates[0]
+    """`span.remove` for a span of shares. The others take over those of the atom."""
+    values, size = spans.coefficients(span), span.coordinates[0]
     free = span._replace(inverse_factor=span.inverse_factor.at[0].set(0))
     lost = free.inverse_factor[:, slot]
     step = -values[slot] * lost / jnp.maximum(dot(lost, lost), jnp.finfo(lost.dtype).tiny)
     values = close_gap(values + matmul(step, free.inverse_factor), slot)
-    smaller = ls.remove(free, slot)[0]
+    smaller = spans.remove(free, slot)[0]
     return smaller._replace(
         inverse_factor=smaller.inverse_factor.at[0].set(values / size),
         coordinates=jnp.zeros_like(values).at[0].set(size),
@@ -124,26 +117,22 @@ def remove(span: Span, slot: Array) -> tuple[Span, None]:
 
 def _lift(atoms: Atoms, row: Row) -> tuple[Atoms, Row]:
     assert row.total is not None
-    roots, size = (
-        jnp.append(row.observed(row.weighted(jnp.ones_like(row.signal))), 1),
-        norm(row.signal),
-    )
-    signal = jnp.where(roots[:-1] > 0, row.signal / roots[:-1], 0)
-    plain = row._replace(signal=signal, root_weights=None)
-    operator = _Lifted(atoms, plain, own_lengths(atoms) * row.total, 0 * size)
-    distances = operator.norms(roots, 2)
+    reach, size = atoms.lengths * row.total, norm(row.signal)
+    squares = reach * (reach * atoms.norms() ** 2 - 2 * atoms.sweep(row.signal)) + size**2
+    distances = jnp.sqrt(jnp.maximum(squares, 0))
     height = size + jnp.min(distances)
     height = jnp.where(height > 0, height, 1)
     enough = row.params["tol"] * size
     lifted = row.with_params({"tol": jnp.minimum(enough / jnp.hypot(enough, height), _MOST_SINE)})
     lifted = lifted._replace(
-        signal=jnp.append(jnp.zeros_like(signal), height),
+        signal=jnp.append(jnp.zeros_like(row.signal), height),
         mask=None if row.mask is None else jnp.append(row.mask, True),
-        root_weights=None if row.root_weights is None else roots,
+        roots=None if row.roots is None else jnp.append(row.roots, 1),
         total=None,
     )
-    lifting: Any = operator._replace(height=height)
-    return Atoms(None, jnp.hypot(distances, height), operator=lifting), lifted
+    shape, lengths = (len(lifted.signal), atoms.n_atoms), jnp.hypot(distances, height)
+    stored = _Lifted(shape, size.dtype, atoms, row.signal, reach, height)
+    return Atoms(stored, lengths, jnp.full_like(size, atoms.n_atoms), factors=1 / lengths), lifted
 
 
 def _lifted_refit(refit: Refit, lifted: Row) -> Refit:

@@ -9,15 +9,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import as_shares, indices, matmul
+from itl_jax.core.arithmetic import as_shares, indices, matmul
+from itl_jax.core.method import Found, status_if
+from itl_jax.core.problem import Row
 from itl_jax.pursuit.joint import group_max, group_sum
-from itl_jax.pursuit.least_squares import Span, coefficients, first_atoms
 from itl_jax.pursuit.loop import Path
-from itl_jax.pursuit.method import Found, status_if
-from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.span import Span, coefficients, first_atoms
 from itl_jax.solution import Status
 
-# How far the criterion falls with an atom. It takes the two numbers of `least_squares.progress`,
+# How far the criterion falls with an atom. It takes the two numbers of `span.progress`,
 # and the number of atoms before it.
 BicFall = Callable[[Array, Array, Array], Array]
 
@@ -25,15 +25,15 @@ BicFall = Callable[[Array, Array, Array], Array]
 def extended_bic(row: Row, n_atoms: Array, applies: Array | bool) -> BicFall:
     """The criterion for this row, or for its group. Unless it `applies`, every atom lowers it."""
     # Kish's effective sample size: the number of equally weighted entries that would say as much.
-    shares = as_shares(row.weights())
+    shares = as_shares(row.indicator() if row.roots is None else row.roots**2)
     n_entries = 1 / jnp.maximum(matmul(shares, shares), 1 / len(shares))
     parts = 2 if jnp.iscomplexobj(row.signal) else 1
 
     def fall(left: Array, energy: Array, n_before: Array) -> Array:
         eps = jnp.finfo(left.dtype).eps
         # The entries that earlier atoms used up say nothing, or a long support would always pay.
-        freedom = jnp.maximum(n_entries - n_before.astype(left.dtype) - 1, 0)
-        likelihood = -parts * group_sum(row, freedom * jnp.log(jnp.clip(left, eps, 1 / eps)))
+        n_spare = jnp.maximum(n_entries - n_before.astype(left.dtype) - 1, 0)
+        likelihood = -parts * group_sum(row, n_spare * jnp.log(jnp.clip(left, eps, 1 / eps)))
         n_left = jnp.maximum(n_atoms - n_before.astype(left.dtype), 1)
         penalty = jnp.log(group_max(row, n_entries)) + 2 * jnp.log(n_left)
         # An atom has a value for each signal, or two if complex. Those beyond the first raise the

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax._arguments import Sides
-from itl_jax._progress import progress_bar
+from itl_jax.host.arguments import Sides
+from itl_jax.host.progress import progress_bar
 from itl_jax.restoration import inputs
 from itl_jax.restoration.threads import one_blas_thread
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itl_jax._arguments import check_count, check_sides
-from itl_jax._conversion import as_mask, as_real, on_host
-from itl_jax.restoration.patches import cosines
+from itl_jax.host.arguments import check_count, check_sides
+from itl_jax.host.conversion import as_mask, as_real, on_host
+from itl_jax.patches import cosines
 from itl_jax.restoration.prediction import Coder, make_coder
 
 # A matrix may be a table if it has up to so many rows or columns, and this many times as many of

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from itl_jax.restoration.patches import Cover, cosines
+from itl_jax.patches import cosines
+from itl_jax.restoration.cover import Cover
 
 _SIDES, _OVERLAP = {1: (64,), 2: (8, 8)}, 8
 _FEWEST_PATCHES = 20

@@ -1,7 +1,6 @@
 """Predicting samples from the sparse codes of the overlapping patches that hold them."""
 
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,16 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from itl_jax._arithmetic import as_shares, matmul
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import on_whole_arrays
-from itl_jax.pursuit.batching import block_rows, map_blocks, row_bytes
-from itl_jax.pursuit.dictionary import Atoms, gather, square_norms, sweep
+from itl_jax.batching.blocks import map_rows, row_bytes
+from itl_jax.core.arithmetic import as_shares, matmul
+from itl_jax.core.atoms import Atoms, Rows
+from itl_jax.core.problem import Row
+from itl_jax.host.padding import padded
+from itl_jax.host.programs import compiled_whole
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import on_residual
-from itl_jax.pursuit.weighted import with_weights
-from itl_jax.restoration.patches import Cover
+from itl_jax.restoration.cover import Cover
 
 # A patch hides one sample in so many, in a pattern that never hides two neighbours.
 _HIDE_EVERY = 5
@@ -121,11 +119,12 @@ def predict(
     used = seen.any(axis=1) & (wanted is None or cover.cut(wanted).any(axis=1))
     if not used.any():
         return estimate
-    shared = jax.device_put((coder.atoms, _energies(coder, rows)))
-    blocks = _blocks(max(_CALL_SAMPLES // len(window), 1), rows[used], seen[used])
-    results = zip(
-        *jax.device_get([_fit_block(coder.sparsity, shared, x) for x in blocks]), strict=True
-    )
+    size, energies = max(_CALL_SAMPLES // len(window), 1), _energies(coder, rows)
+    # All blocks have one size, so that they share a program.
+    patches = padded(np.stack([rows[used], seen[used]], axis=1), used.sum() + -used.sum() % size)
+    blocks = patches.reshape(-1, size, *patches.shape[1:])
+    solved = [_fit_patches(coder.sparsity, coder.atoms, energies, block) for block in blocks]
+    results = zip(*jax.device_get(solved), strict=True)
     fits, merits = np.zeros_like(rows), np.zeros((len(rows), 1), np.float32)
     fits[used], misfits = (np.concatenate(parts)[: used.sum()] for parts in results)
     usual = 1e-2 * misfits.mean() + _TINY
@@ -155,42 +154,23 @@ def _energies(coder: Coder, rows: np.ndarray) -> np.ndarray:
     return energies.astype(np.float32)
 
 
-def _blocks(size: int, *arrays: np.ndarray) -> Iterator[list[Array]]:
-    """The last one is padded with zeros, so that all share one program."""
-    for start in range(0, len(arrays[0]), size):
-        block = [x[start : start + size] for x in arrays]
-        if spare := size - len(block[0]):
-            block = [np.pad(x, ((0, spare), (0, 0))) for x in block]
-        yield jax.device_put(block)
-
-
-@functools.partial(BoundedJit, n_static=1)
-def _fit_block(
-    sparsity: int, shared: tuple[Array, Array], block: list[Array]
-) -> tuple[Array, Array]:
-    return on_whole_arrays(functools.partial(_fit_patches, sparsity), *shared, *block)
-
-
+@compiled_whole(1)
 def _fit_patches(
-    sparsity: int, unit: Array, energies: Array, rows: Array, weights: Array
+    sparsity: int, unit: Array, energies: Array, patches: Array
 ) -> tuple[Array, Array]:
     """Weighted OMP. It gives each patch's fit and its mean squared error."""
-    atoms, m = Atoms(unit, jnp.ones_like(energies)), unit.shape[1]
-    favour = energies**_FAVOUR
+    (n_atoms, m), ones = unit.shape, jnp.ones_like(energies)
+    plain, favour = Atoms(Rows((m, n_atoms), unit.dtype, unit), ones, ones.sum()), energies**_FAVOUR
 
-    def one(patch: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one(patch: Array) -> tuple[Array, Array]:
         samples, weights = patch
-        level, gain = matmul(as_shares(weights), samples), jnp.sqrt(weights)
-        row = Row(samples - level, None, {"tol": jnp.zeros_like(level)})
-        factors = lax.rsqrt(square_norms(atoms, weights) + _LEAST_WEIGHT) * favour
-
-        def score(residual: Array) -> Array:
-            return jnp.abs(sweep(atoms, gain * residual)) * factors
-
-        selector = on_residual(score)._replace(safe_share=_SAFE_SHARE)
-        found, _ = pursue(atoms, with_weights(row, gain), sparsity, selector)
-        fit = level + matmul(found.values, gather(atoms, row, found.support))
+        level, roots = matmul(as_shares(weights), samples), jnp.sqrt(weights)
+        row = Row(roots * (samples - level), None, {"tol": jnp.zeros_like(level)})
+        atoms = plain.scaled(roots)
+        factors = lax.rsqrt(atoms.norms() ** 2 + _LEAST_WEIGHT) * favour
+        selector = on_residual(lambda residual: jnp.abs(atoms.sweep(residual)) * factors)
+        found, _ = pursue(atoms, row, sparsity, selector._replace(safe_share=_SAFE_SHARE))
+        fit = level + matmul(found.values, plain.gather(found.support))
         return fit, matmul(as_shares(weights), (samples - fit) ** 2)
 
-    most = block_rows(row_bytes(m, len(unit), sparsity * m, unit.dtype))
-    return map_blocks(jax.vmap(one), (rows, weights), most)
+    return map_rows(one, patches, row_bytes(m, n_atoms, sparsity * m, unit.dtype))

@@ -1,6 +1,6 @@
 """scikit-learn estimators: NumPy in and out, and samples in rows. It needs the `sklearn` extra."""
 
-from itl_jax._extras import require
+from itl_jax.host.extras import require
 
 require("sklearn", "sklearn")
 

@@ -1,19 +1,17 @@
 """What the estimators share."""
 
-import contextlib
 import inspect
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from itl_jax._arguments import check_count
+from itl_jax.host.arguments import check_count
+from itl_jax.host.padding import padded, round_size
 from itl_jax.solution import Solution, Status
 
 FLOATS = [np.float64, np.float32]
-_CHUNK = 1024
+_CHUNK, _LEAST_SIZE = 1024, 64
 
 
 class Estimator(BaseEstimator):
@@ -43,19 +41,9 @@ def chunks(X: np.ndarray) -> list[np.ndarray]:
 
 def pad(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """Adds zeros up to round sizes, so that folds of nearly one size share a compilation."""
-    steps = [max(64, 1 << max(size.bit_length() - 3, 0)) for size in array.shape]
-    return np.pad(array, [(0, -array.shape[i] % steps[i] * (i in axes)) for i in range(array.ndim)])
-
-
-@contextlib.contextmanager
-def in_precision_of(X: np.ndarray) -> Iterator[None]:
-    """Lets float64 data be computed in float64, in this thread alone. A TPU cannot do that."""
-    if X.dtype != np.float64:
-        yield
-        return
-    on_tpu = jax.default_backend() == "tpu"
-    with jax.enable_x64(True), jax.default_device("cpu") if on_tpu else contextlib.nullcontext():
-        yield
+    for axis in axes:
+        array = padded(array, round_size(max(array.shape[axis], _LEAST_SIZE), steps=8), axis)
+    return array
 
 
 def if_valid(solution: Solution) -> Solution:

@@ -9,17 +9,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from itl_jax._arguments import check_solver
 from itl_jax.classifier import Rule, selected_class_residuals
-from itl_jax.sklearn._base import (
-    FLOATS,
-    Estimator,
-    checked_limit,
-    chunks,
-    if_valid,
-    in_precision_of,
-    pad,
-)
+from itl_jax.host.arguments import check_solver
+from itl_jax.host.placement import in_precision_of
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, chunks, if_valid, pad
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok import inok_omp
 from itl_jax.solvers.omp import ols, omp

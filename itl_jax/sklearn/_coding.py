@@ -9,22 +9,15 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from itl_jax._arguments import check_count, check_solver
-from itl_jax.engine.given_solver import given_solver, without
-from itl_jax.engine.row_source import RowSource
+from itl_jax.host.arguments import check_count, check_solver
+from itl_jax.host.given_solver import call_solver, without
+from itl_jax.host.placement import in_precision_of
+from itl_jax.host.row_source import RowSource
 from itl_jax.learning import generator_of, learn
 from itl_jax.learning.rule import Rule, checked_rule
 from itl_jax.learning.start import start_from
 from itl_jax.learning.step import Learner, learn_step
-from itl_jax.sklearn._base import (
-    FLOATS,
-    Estimator,
-    checked_limit,
-    chunks,
-    if_valid,
-    in_precision_of,
-    pad,
-)
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, chunks, if_valid, pad
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
 
@@ -43,8 +36,8 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         with in_precision_of(X):
             for rows in chunks(X):
                 signals = pad(rows, (0,))
-                solution = given_solver(self.solver)(
-                    dictionary, signals, limit, mask=_mask(signals), **self._options()
+                solution = call_solver(
+                    self.solver, dictionary, signals, limit, _mask(signals), **self._options()
                 )
                 codes.append(jax.device_get(if_valid(solution)).coef[: len(rows)])
         return np.concatenate(codes)

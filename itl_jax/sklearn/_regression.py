@@ -7,8 +7,9 @@ from scipy.stats import f
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from itl_jax.engine.inputs import is_auto
-from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, in_precision_of, pad
+from itl_jax.host.checks import is_auto
+from itl_jax.host.placement import in_precision_of
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, pad
 from itl_jax.sklearn._leverage import bad_leverage_rows, far_rows
 from itl_jax.sklearn._sample_weight import (
     checked_weights,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from itl_jax._conversion import on_host
+from itl_jax.host.conversion import on_host
 
 # Whole weights are taken as counts if their sum is under this multiple of the samples, or this.
 _MOST_COPIES, _MOST_ROWS = 20, 10_000

@@ -1,23 +1,22 @@
 """Compressive sampling matching pursuit."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from itl_jax._arguments import check_count
-from itl_jax._arithmetic import count_of, indices, matmul, project, rounding
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.control import choose, repeat
-from itl_jax.pursuit.dictionary import Atoms, gather
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method, nothing_found
+from itl_jax.batching.loops import choose, repeat
+from itl_jax.core.arithmetic import count_of, indices, matmul, project, rounding
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.linear_algebra import invert_positive
+from itl_jax.core.method import SQUARED_LOSS, Found, Method, nothing_found
+from itl_jax.core.problem import Row
+from itl_jax.host.arguments import check_count
+from itl_jax.host.call import check_problem, run, takes_keywords
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import correlation_score, on_residual, set_scores
-from itl_jax.pursuit.small_solves import invert_positive
 from itl_jax.solution import Solution, Status
 
 
@@ -35,7 +34,7 @@ def _merge_and_prune(atoms: Atoms, row: Row, found: Found, correlations: Array) 
     room = jnp.minimum(count_of(found.support) + 2 * sparsity, jnp.int32(row.n_observed()))
     merged = jnp.where((scores > 0) & (indices(len(merged)) < room), merged, -1)
 
-    chosen = gather(atoms, row, merged)
+    chosen = atoms.gather(merged)
     gram = matmul(chosen.conj(), chosen.T)
     values = matmul(invert_positive(gram), project(chosen, row.signal))
     sizes = jnp.abs(values) * jnp.sqrt(jnp.diagonal(gram).real)
@@ -53,7 +52,7 @@ def _method(max_steps: int) -> Method:
 
         def step(state: _State) -> _State:
             old = state.found
-            residual = row.signal - matmul(old.values, gather(atoms, row, old.support))
+            residual = row.signal - matmul(old.values, atoms.gather(old.support))
             new = _merge_and_prune(atoms, row, old, score(residual))
             done = new.status == Status.TOLERANCE_REACHED
             # The same atoms in another order differ by rounding, which is no fall.
@@ -68,6 +67,7 @@ def _method(max_steps: int) -> Method:
     return Method(search, SQUARED_LOSS, spans=4, stepwise=False)
 
 
+@takes_keywords
 def cosamp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
@@ -76,6 +76,7 @@ def cosamp(
     tol: ArrayLike = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     max_steps: int = 50,
+    **keywords: Any,
 ) -> Solution:
     """CoSaMP: merge the best 2L atoms with the support, fit, and prune to the L largest.
 
@@ -87,5 +88,5 @@ def cosamp(
         Needell and Tropp, 2009.
     """
     method = _method(check_count("max_steps", max_steps))
-    problem = check_problem(dictionary, signal, mask)
-    return solve(method, problem, sparsity, tol=tol)
+    problem = check_problem(dictionary, signal, mask, keywords)
+    return run(method, problem, sparsity, tol=tol)

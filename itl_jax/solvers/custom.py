@@ -11,19 +11,20 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from itl_jax._arguments import check_count
-from itl_jax._arithmetic import mixed_products, real_size, safe_norm
-from itl_jax._conversion import is_traced
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.core.arithmetic import indices, mixed_products, real_size
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found, Loss, Method
+from itl_jax.core.problem import Row
+from itl_jax.host.arguments import check_count
+from itl_jax.host.call import check_problem, run, takes_keywords
+from itl_jax.host.conversion import is_traced
+from itl_jax.keywords import KEYWORDS
 from itl_jax.pursuit import reweighting
-from itl_jax.pursuit.dictionary import Atoms, as_matrix
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Fit, Found, Loss, Method
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.reweighting import fit_at, kernel_sigma, last_fit, reweight
-from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.refit import Fit
+from itl_jax.pursuit.reweighting import KERNEL_UNITS, fit_at, kernel_sigma, last_fit, reweight
 from itl_jax.pursuit.selection import Selector, normalized_correlation, on_residual
+from itl_jax.pursuit.span import Span
 from itl_jax.solution import Solution, Status
 
 Select = Callable[[Float[Array, "m atoms"], Float[Array, " m"], dict[str, Array]], Array]
@@ -31,17 +32,14 @@ Weight = Callable[[Float[Array, " m"], dict[str, Array]], Array]
 
 # As a parameter, one of these would be ignored in silence.
 _OTHER_SOLVERS_KEYWORDS = (
-    "weights", "max_sparsity", "positive", "sum_to_one", "joint", "shape", "refine"
+    "max_sparsity", "positive", "sum_to_one", "joint", "shape", "refine"
 )  # fmt: skip
-# Stands for a part that is found in `Row.learned`.
+# Stands for a part that is found in `Row.shared`.
 _CONVERTED = object()
 
 
 def _selector(select: Select, atoms: Atoms, row: Row) -> Selector:
-    unit = row.observed(as_matrix(atoms))
-    if row.mask is not None:
-        lengths = safe_norm(unit)[:, None]
-        unit /= jnp.where(lengths > 0, lengths, 1)
+    unit = atoms.gather(indices(atoms.n_atoms))
 
     def score(residual: Array) -> Array:
         scores = _call("select", select, row, atoms.lengths, unit.T, residual)
@@ -60,7 +58,7 @@ def _naming(name: str) -> Iterator[None]:
 
 
 def _call(name: str, part: Any, row: Row, like: Array, *arrays: Array) -> Array:
-    result = (row.learned[name] if part is _CONVERTED else part)(*arrays, row.params)
+    result = (row.shared[name] if part is _CONVERTED else part)(*arrays, row.params)
     if jnp.shape(result) != like.shape:
         raise ValueError(f"`{name}` must return shape {like.shape}, but gave {jnp.shape(result)}.")
     if jnp.iscomplexobj(result):
@@ -101,9 +99,10 @@ def _method(select: Select | None, weight: Weight | None, max_reweights: int) ->
         status = jnp.where(wrong, Status.INVALID_INPUT, found.status)
         return found._replace(values=values, converged=converged, status=status)
 
-    return Method(search, loss, fails_on_fill_values=True)
+    return Method(search, loss, KERNEL_UNITS, fails_on_fill_values=True)
 
 
+@takes_keywords
 def custom_omp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
@@ -140,6 +139,7 @@ def custom_omp(
         >>> print(custom_omp([[1]] * 12, [2] * 11 + [100], 1, weight=cauchy, c=0.01).coef.round(2))
         [2.]
     """
+    keywords = {one.name: params.pop(one.name, None) for one in KEYWORDS}
     for name, value in params.items():
         if callable(value):
             raise TypeError(f"`{name}` must be a number. Pass functions as `weight=` or `select=`.")
@@ -149,8 +149,8 @@ def custom_omp(
                 "a parameter of your own, give it another name."
             )
     params |= {"sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
-    problem = check_problem(dictionary, signal, mask)
-    atoms = jax.ShapeDtypeStruct(problem.dictionary.shape, problem.signal.dtype)
+    problem = check_problem(dictionary, signal, mask, keywords)
+    atoms = jax.ShapeDtypeStruct(problem.dictionary.shape, problem.rows.signal.dtype)
     residual = atoms.update(shape=atoms.shape[:1])
     errors = residual.update(dtype=jnp.finfo(atoms.dtype).dtype)
     scalars = dict.fromkeys(["tol", *params], errors.update(shape=()))
@@ -158,7 +158,7 @@ def custom_omp(
     weight, weight_arrays = _closure_converted("weight", weight, errors, scalars)
     method = _method(select, weight, check_count("max_reweights", max_reweights, minimum=0))
     learned = {"select": select_arrays, "weight": weight_arrays}
-    return solve(method, problem, sparsity, learned, tol=tol, **params)
+    return run(method, problem, sparsity, learned, tol=tol, **params)
 
 
 def _closure_converted(name: str, part: Any, *shapes: Any) -> tuple[Any, Partial | None]:

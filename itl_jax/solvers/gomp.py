@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from itl_jax._arguments import check_count
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.problem import Row
+from itl_jax.host.arguments import check_count
+from itl_jax.host.call import check_problem, run, takes_keywords
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selector, Step, correlation_score
 from itl_jax.solution import Solution
 
@@ -34,6 +33,7 @@ def _method(atoms_per_step: int) -> Method:
     return Method(search, SQUARED_LOSS, stepwise=False)
 
 
+@takes_keywords
 def gomp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
@@ -42,6 +42,7 @@ def gomp(
     tol: ArrayLike = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     atoms_per_step: int = 2,
+    **keywords: Any,
 ) -> Solution:
     """Generalised OMP: the best `atoms_per_step` atoms of each sweep, then least squares.
 
@@ -52,5 +53,5 @@ def gomp(
         Wang, Kwon and Shim, 2012.
     """
     method = _method(check_count("atoms_per_step", atoms_per_step))
-    problem = check_problem(dictionary, signal, mask)
-    return solve(method, problem, sparsity, tol=tol)
+    problem = check_problem(dictionary, signal, mask, keywords)
+    return run(method, problem, sparsity, tol=tol)

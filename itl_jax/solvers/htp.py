@@ -1,26 +1,28 @@
 """Hard thresholding pursuit."""
 
+from typing import Any
+
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_problem
+from itl_jax.convex.copies import without_copies
+from itl_jax.convex.thresholding import SPANS, threshold
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import SQUARED_LOSS, Found, Method, nothing_found
+from itl_jax.core.problem import Row
+from itl_jax.host.call import check_problem, run, takes_keywords
 from itl_jax.operators.operator import DictionaryLike
-from itl_jax.pursuit.copies import distinct_factors
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method, nothing_found
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.thresholding import SPANS, Columns, threshold
 from itl_jax.solution import Solution
 
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
-    empty, factors = nothing_found(row, sparsity), distinct_factors(atoms, row)
-    return threshold(Columns(atoms, row, factors), (empty.support, empty.values))
+    empty = nothing_found(row, sparsity)
+    return threshold(without_copies(atoms, row), row, (empty.support, empty.values))
 
 
 _HTP = Method(_search, SQUARED_LOSS, spans=SPANS, stepwise=False, stores_atoms=False)
 
 
+@takes_keywords
 def htp(
     dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
@@ -28,7 +30,7 @@ def htp(
     *,
     tol: ArrayLike = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
-    weights: Float[ArrayLike, "*#batch m"] | None = None,
+    **keywords: Any,
 ) -> Solution:
     """Hard thresholding pursuit, for thousands of atoms: it exchanges many in one round.
 
@@ -41,7 +43,7 @@ def htp(
         sparsity: the most atoms to select.
         tol: drop the smallest values for as long as ‖residual‖ ≤ `tol` · ‖signal‖.
         mask: `(m,)` or the signal's shape, true at the observed entries.
-        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+        **keywords
 
     Examples:
         >>> from itl_jax.operators import convolution
@@ -52,5 +54,5 @@ def htp(
     References:
         Foucart, 2011. A round is that of subspace pursuit: Dai and Milenkovic, 2009.
     """
-    problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    return solve(_HTP, problem, sparsity, tol=tol)
+    problem = check_problem(dictionary, signal, mask, keywords, operators=True)
+    return run(_HTP, problem, sparsity, tol=tol)

@@ -1,7 +1,6 @@
 """Learned OMP: a network guesses the support."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -11,17 +10,16 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax._arguments import check_bytes, check_count
-from itl_jax._arithmetic import matmul, norm, safe_norm
-from itl_jax._conversion import as_real, common_floats, explicitly_placed
-from itl_jax._programs import BoundedJit
-from itl_jax._sharding import on_whole_arrays
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_parameter, check_problem
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.arithmetic import matmul, norm, safe_norm
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.problem import Row
+from itl_jax.host.arguments import check_bytes, check_count
+from itl_jax.host.call import check_problem, run, takes_keywords
+from itl_jax.host.checks import check_parameter
+from itl_jax.host.conversion import as_real, common_floats
+from itl_jax.host.programs import compiled_whole
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import correlation_score, on_residual
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp import omp
@@ -39,7 +37,7 @@ def _layers(network: Network, inputs: Float[Array, "*batch m"]) -> Float[Array, 
 
 def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     tiny = jnp.finfo(row.signal.dtype).tiny
-    sizes = jnp.abs(_layers(atoms.learned, row.signal / (norm(row.signal) + tiny))) + tiny
+    sizes = jnp.abs(_layers(row.shared, row.signal / (norm(row.signal) + tiny))) + tiny
     # The network names atoms even for a signal that none of them can fit.
     sizes = jnp.where(correlation_score(atoms, row)(row.signal).max() > 0, sizes, 0)
     return pursue(atoms, row, sparsity, on_residual(lambda _: sizes))[0]
@@ -48,6 +46,7 @@ def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
 _LOMP = Method(_search, SQUARED_LOSS)
 
 
+@takes_keywords
 def lomp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
@@ -56,6 +55,7 @@ def lomp(
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
     network: Mapping[str, ArrayLike],
+    **keywords: Any,
 ) -> Solution:
     """Learned OMP: least squares on the atoms with the network's `sparsity` largest outputs.
 
@@ -68,11 +68,11 @@ def lomp(
     References:
         Li, Kong and Fu, AAAI 2017.
     """
-    problem = check_problem(dictionary, signal, mask, real_for="`lomp`")
+    problem = check_problem(dictionary, signal, mask, keywords, real_for="`lomp`")
     names = ("encoder", "threshold", "decoder")
     if not isinstance(network, Mapping) or not all(name in network for name in names):
         raise ValueError(f"`network` must be a dict of {names}. Make it with `train_lomp`.")
-    shape, dtype = problem.dictionary.shape, problem.signal.dtype
+    shape, dtype = problem.dictionary.shape, problem.rows.signal.dtype
     arrays = {name: as_real("network", network[name]).astype(dtype) for name in names}
     (m, n_atoms), units = shape, arrays["threshold"].size
     shapes = [array.shape for array in arrays.values()]
@@ -81,7 +81,7 @@ def lomp(
             f"`network` has arrays of shapes {shapes}, which do not fit a `dictionary` of shape "
             f"{shape}. Train one for this dictionary with `train_lomp`."
         )
-    return solve(_LOMP, problem, sparsity, arrays, tol=tol)
+    return run(_LOMP, problem, sparsity, arrays, tol=tol)
 
 
 def train_lomp(
@@ -117,10 +117,10 @@ def train_lomp(
     check_bytes(
         "A network with this many `hidden` units", 4 * hidden * sum(dictionary.shape), "Use fewer."
     )
-    steps = explicitly_placed(np.asarray(check_count("steps", steps, minimum=0), np.int32))
+    steps = np.asarray(check_count("steps", steps, minimum=0), np.int32)
     rate = check_parameter("learning_rate", learning_rate, signals)
     coef = omp(dictionary, signals, sparsity).coef
-    return _train(hidden, key, dictionary, signals, coef, rate, steps)
+    return _fit_network(hidden, key, dictionary, signals, coef, rate, steps)
 
 
 def _principal_axes(inputs: Float[Array, "n m"]) -> tuple[Array, Array]:
@@ -147,11 +147,7 @@ def _start(key: Array, linear: Float[Array, "inputs atoms"], hidden: int) -> Net
     return {"encoder": encoder, "threshold": threshold, "decoder": decoder}
 
 
-@partial(BoundedJit, n_static=1)
-def _train(hidden: int, *arrays: Array) -> Network:
-    return on_whole_arrays(partial(_fit_network, hidden), *arrays)
-
-
+@compiled_whole(1)
 def _fit_network(
     hidden: int,
     key: Array,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from itl_jax.pursuit.control import CPU, device, tracing_for
+from itl_jax.batching.device import CPU, device, tracing_for
 from tests.cases import (
     DICTIONARY,
     MASKS,

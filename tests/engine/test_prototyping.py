@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
-from itl_jax import _programs
+from itl_jax.host import programs
 from tests.cases import (
     DICTIONARY,
     MASKS,
@@ -130,9 +130,9 @@ def test_old_programs_are_freed():
     def double(x):
         return 2 * x
 
-    call, signature = _programs.BoundedJit(double), "first"
-    first = weakref.ref(_programs._program(double, (), signature))
-    for size in range(_programs.MOST_PROGRAMS):
+    call, signature = programs.BoundedJit(double), "first"
+    first = weakref.ref(programs._program(double, (), signature))
+    for size in range(programs.MOST_PROGRAMS):
         assert jax.eval_shape(call, np.ones(size)).shape == (size,)
     gc.collect()
     assert first() is None

@@ -13,10 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import orthogonal_mp
 
 import itl_jax as itl
-from itl_jax.pursuit import control, gram
-from itl_jax.pursuit.dictionary import _FEW_SIGNALS, LARGE_DICTIONARY
-from itl_jax.pursuit.method import nothing_found
-from itl_jax.pursuit.selection import best_index
+from itl_jax.batching import device as control
+from itl_jax.batching.primitives import best_index
+from itl_jax.core import gram
+from itl_jax.core.atoms import _FEW_SIGNALS, LARGE_DICTIONARY
+from itl_jax.core.method import nothing_found
 from tests.cases import (
     DICTIONARY,
     EXACT_SIGNAL,

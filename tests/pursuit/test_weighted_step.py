@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import itl_jax as itl
 from experiments.harness import reference
-from itl_jax.pursuit.weighted_fit import weighted_step
+from itl_jax.pursuit.reweighting import weighted_step
 from tests.cases import unit_atoms
 
 

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from sklearn.feature_extraction.image import extract_patches_2d
 
 import itl_jax as itl
-from itl_jax.restoration.patches import Cover
+from itl_jax.restoration.cover import Cover
 from itl_jax.restoration.picture.damage import _median_of_nine
 
 PICTURE = np.random.default_rng(0).random((11, 13, 3), np.float32)

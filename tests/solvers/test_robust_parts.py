@@ -9,8 +9,8 @@ from sklearn.linear_model import QuantileRegressor
 
 import itl_jax as itl
 from experiments.harness.kinds import KINDS, kind_job, mean_decibels
-from itl_jax.pursuit.dictionary import unit_atoms
-from itl_jax.pursuit.row import Row
+from itl_jax.core.atoms import unit_atoms
+from itl_jax.core.problem import Row
 from itl_jax.solvers.robust import convex, widths
 
 pytestmark = pytest.mark.xdist_group("robust_parts")

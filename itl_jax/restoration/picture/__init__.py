@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from itl_jax.restoration.cover import Cover
 from itl_jax.restoration.lookalikes import can_judge, joined, long_tail, stars
-from itl_jax.restoration.patches import Cover
 from itl_jax.restoration.picture.damage import DOUBT, first_guess, judge
 from itl_jax.restoration.picture.holes import fill_holes
 from itl_jax.restoration.picture.stuck import find_stuck, neighbour_mean

@@ -6,13 +6,7 @@ No length suits every signal, so the fills are averaged by the precision that ea
 import numpy as np
 
 from itl_jax.restoration.runs import runs_of
-from itl_jax.restoration.series.autoregression import (
-    Model,
-    burg,
-    centred,
-    interpolate,
-    yule_walker,
-)
+from itl_jax.restoration.series.autoregression import Model, burg, centred, interpolate, yule_walker
 
 _FRAMES, _LONG_FRAMES = (256, 1024, 4096), tuple(2**k for k in range(9, 15))
 # A frame holds at least this many times its gap and its filter, and at most this many gaps.

@@ -1,18 +1,18 @@
 """The paper's INOK-OMP, and the two earlier solvers that share its refit."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from itl_jax._arguments import check_count
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_kind, check_problem
+from itl_jax.host.arguments import check_count
+from itl_jax.host.call import check_options, check_problem, run, takes_keywords
 from itl_jax.operators.operator import DictionaryLike
 from itl_jax.pursuit.selection import inner_product, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok.search import nok_method
 
 
+@takes_keywords
 def inok_omp(
     dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
@@ -20,7 +20,6 @@ def inok_omp(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
-    weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
     sum_to_one: bool = False,
@@ -31,6 +30,7 @@ def inok_omp(
     max_reweights: int = 50,
     reweight_tol: ArrayLike = 1e-4,
     weight_floor: ArrayLike = 1e-6,
+    **keywords: Any,
 ) -> Solution:
     """INOK-OMP (Algorithm 2): select by ITL-Correlation, and refit under the NOK loss.
 
@@ -43,7 +43,7 @@ def inok_omp(
             `weights`. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
-        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+        **keywords
         max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
         sum_to_one: with `positive`, make the coefficients shares that sum to 1.
@@ -70,11 +70,12 @@ def inok_omp(
     method = nok_method(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
-    problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
-    return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
+    problem = check_problem(dictionary, signal, mask, keywords, operators=True)
+    problem = check_options(problem, max_sparsity, positive, sum_to_one, joint)
+    return run(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 
+@takes_keywords
 def kns_omp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
@@ -88,6 +89,7 @@ def kns_omp(
     max_reweights: int = 50,
     reweight_tol: ArrayLike = 1e-4,
     weight_floor: ArrayLike = 1e-6,
+    **keywords: Any,
 ) -> Solution:
     """KNS-OMP: `inok_omp`, but selecting by the plain inner product.
 
@@ -96,10 +98,11 @@ def kns_omp(
     """
     params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
     method = nok_method(inner_product, check_count("max_reweights", max_reweights, minimum=0))
-    problem = check_problem(dictionary, signal, mask)
-    return solve(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
+    problem = check_problem(dictionary, signal, mask, keywords)
+    return run(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
 
 
+@takes_keywords
 def cmp(
     dictionary: Float[ArrayLike, "m atoms"],
     signal: Float[ArrayLike, "*batch m"],
@@ -111,6 +114,7 @@ def cmp(
     sigma_scale: ArrayLike = 1.0,
     max_reweights: int = 50,
     reweight_tol: ArrayLike = 1e-4,
+    **keywords: Any,
 ) -> Solution:
     """Correntropy matching pursuit: `kns_omp` at p = 2.
 
@@ -130,6 +134,7 @@ def cmp(
         sigma_scale=sigma_scale,
         max_reweights=max_reweights,
         reweight_tol=reweight_tol,
+        **keywords,
     )
 
 

@@ -5,19 +5,28 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import count_of, real_size
-from itl_jax.measures import half_square, nok_gamma
+from itl_jax.batching.blocks import in_groups
+from itl_jax.core.arithmetic import count_of, real_size
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.kernel import half_square, nok_gamma
+from itl_jax.core.method import Found, Loss, Method, floored_width
+from itl_jax.core.problem import Row
 from itl_jax.pursuit import reweighting
-from itl_jax.pursuit.batching import in_groups
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Fit, Found, Loss, Method, Refit, floored_width
 from itl_jax.pursuit.pursue import finish, pursue
-from itl_jax.pursuit.reweighting import fit_at, kernel_sigma, last_fit, reweight
-from itl_jax.pursuit.row import Row
+from itl_jax.pursuit.refit import Fit, Refit
+from itl_jax.pursuit.reweighting import (
+    EXACT,
+    FINE,
+    KERNEL_UNITS,
+    ROUGH,
+    fit_at,
+    kernel_sigma,
+    last_fit,
+    reweight,
+)
 from itl_jax.pursuit.selection import Selection
 from itl_jax.pursuit.simplex import constrained
-from itl_jax.pursuit.weighted_fit import EXACT, FINE, ROUGH
+from itl_jax.pursuit.span import Span
 
 
 def _weigh(row: Row, error: Array) -> Array:
@@ -90,4 +99,4 @@ def nok_method(selection: Selection, max_reweights: int) -> Method:
         fit, size = functools.partial(_last_fit, max_reweights), count_of(found.support)
         return finish(row, found, span, lambda span: in_groups(fit, row, span, size))
 
-    return Method(search, NOK_LOSS, fails_on_fill_values=True, heeds_limit=True)
+    return Method(search, NOK_LOSS, KERNEL_UNITS, fails_on_fill_values=True, heeds_limit=True)

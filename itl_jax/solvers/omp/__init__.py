@@ -1,23 +1,22 @@
 """Orthogonal matching pursuit, and orthogonal least squares."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from itl_jax._arguments import check_flag
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_kind, check_problem
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.gram import add_gram
+from itl_jax.core.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.problem import Row
+from itl_jax.host.arguments import check_flag
+from itl_jax.host.call import check_options, check_problem, run, takes_keywords
 from itl_jax.operators.operator import DictionaryLike
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.least_squares import Span, coefficients
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
 from itl_jax.pursuit.pursue import finish, pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.selection import Selection, largest_reduction, normalized_correlation
 from itl_jax.pursuit.simplex import constrained
+from itl_jax.pursuit.span import Span, coefficients
 from itl_jax.solution import Solution
 from itl_jax.solvers.omp.by_gram import search_by_gram
 
@@ -59,6 +58,7 @@ _OMP, _OLS = _method(normalized_correlation), _method(largest_reduction)
 _REFINED = Method(_refined_search, SQUARED_LOSS, spans=2, heeds_limit=True)
 
 
+@takes_keywords
 def omp(
     dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
@@ -66,11 +66,11 @@ def omp(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
-    weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
     sum_to_one: bool = False,
     joint: bool = False,
+    **keywords: Any,
 ) -> Solution:
     """Orthogonal matching pursuit: the best normalised correlation, then least squares.
 
@@ -82,7 +82,7 @@ def omp(
         tol: stop earlier once ‖residual‖ ≤ `tol` · ‖signal‖. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
-        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+        **keywords
         max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
         sum_to_one: with `positive`, make the coefficients shares that sum to 1.
@@ -95,11 +95,12 @@ def omp(
     References:
         Pati, Rezaiifar and Krishnaprasad, 1993.
     """
-    problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
-    return solve(_OMP, problem, sparsity, tol=tol)
+    problem = check_problem(dictionary, signal, mask, keywords, operators=True)
+    problem = check_options(problem, max_sparsity, positive, sum_to_one, joint)
+    return run(_OMP, problem, sparsity, tol=tol)
 
 
+@takes_keywords
 def ols(
     dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
@@ -107,12 +108,12 @@ def ols(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
-    weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
     sum_to_one: bool = False,
     joint: bool = False,
     refine: bool = False,
+    **keywords: Any,
 ) -> Solution:
     """Orthogonal least squares: the atom that lowers the error most, then least squares.
 
@@ -132,6 +133,6 @@ def ols(
     References:
         Chen, Billings and Luo, 1989.
     """
-    problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
-    return solve(_REFINED if check_flag("refine", refine) else _OLS, problem, sparsity, tol=tol)
+    problem = check_problem(dictionary, signal, mask, keywords, operators=True)
+    problem = check_options(problem, max_sparsity, positive, sum_to_one, joint)
+    return run(_REFINED if check_flag("refine", refine) else _OLS, problem, sparsity, tol=tol)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from itl_jax._arithmetic import count_of, matmul, norm, rounding
-from itl_jax.pursuit.batching import on_block, redo_where
-from itl_jax.pursuit.control import device, unrolled
-from itl_jax.pursuit.dictionary import Atoms, error_of, gather_loosely, sweep
-from itl_jax.pursuit.least_squares import exact_level
-from itl_jax.pursuit.method import Found, status_if
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.blocks import in_cache, redo_where
+from itl_jax.batching.primitives import unrolled
+from itl_jax.core.arithmetic import count_of, matmul, norm, rounding
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found, status_if
+from itl_jax.core.problem import Row
+from itl_jax.pursuit.span import exact_level
 from itl_jax.solution import Status
 from itl_jax.solvers.omp.recursion import gram_steps
 
@@ -31,19 +31,19 @@ def search_by_gram(
 
     limit = jnp.int32(row.most_atoms(sparsity))
     enough = (1 - tol**2 + 8 * rounding(size)) * size**2
-    support, inverse_factor, coordinates = on_block(
+    support, inverse_factor, coordinates = in_cache(
         partial(gram_steps, sparsity, orthogonal),
         gram,
-        (sweep(atoms, row.signal), size, enough, limit),
-        device().cache_bytes // (2 * sparsity**2 * size.dtype.itemsize),
+        (atoms.sweep(row.signal), size, enough, limit),
+        2 * sparsity**2 * size.dtype.itemsize,
     )
     values = matmul(coordinates, inverse_factor)
 
-    error = error_of(atoms, row, support, values)
+    error = row.signal - atoms.fit(support, values)
 
     # Atom by atom, so that a block never holds all of its atoms at once.
     def along(_: None, index: Array) -> tuple[None, Array]:
-        return None, jnp.sum(gather_loosely(atoms, row, index) * error)
+        return None, jnp.sum(atoms.stored.column(index, error.dtype) * error)
 
     missed = lax.scan(along, None, support, unroll=unrolled())[1]
     correction = matmul(inverse_factor, missed)

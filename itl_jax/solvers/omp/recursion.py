@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax._arithmetic import get_slot, indices, pick, rounding, set_slot
-from itl_jax.pursuit.control import repeat
-from itl_jax.pursuit.selection import best_by_runs, least_outside
-from itl_jax.pursuit.sums import subtract_terms
+from itl_jax.batching.loops import repeat
+from itl_jax.batching.primitives import best_by_runs, subtract_terms
+from itl_jax.core.arithmetic import get_slot, indices, pick, rounding, set_slot
+from itl_jax.pursuit.selection import least_outside
 
 
 class _State(NamedTuple):

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from itl_jax._arguments import check_count
-from itl_jax.engine.driver import solve
-from itl_jax.engine.inputs import check_kind, check_problem
+from itl_jax.host.arguments import check_count
+from itl_jax.host.call import check_options, check_problem, run, takes_keywords
 from itl_jax.operators.operator import DictionaryLike
 from itl_jax.solution import Solution
 from itl_jax.solvers.robust.search import robust_method
 from itl_jax.solvers.robust.thresholded import ROBUST_HTP
 
 
+@takes_keywords
 def robust_omp(
     dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
@@ -22,7 +22,6 @@ def robust_omp(
     *,
     tol: ArrayLike | Literal["auto"] = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
-    weights: Float[ArrayLike, "*#batch m"] | None = None,
     max_sparsity: int | None = None,
     positive: bool = False,
     sum_to_one: bool = False,
@@ -31,6 +30,7 @@ def robust_omp(
     sigma_scale: ArrayLike = 1.0,
     max_reweights: int = 50,
     reweight_tol: ArrayLike = 1e-4,
+    **keywords: Any,
 ) -> Solution:
     """A pursuit that finds its own outliers and its own kernel width. It is not the paper's.
 
@@ -47,7 +47,7 @@ def robust_omp(
             pursuit. It is relative and not squared.
             With `"auto"`, keep only the atoms that gain more than noise would.
         mask: `(m,)` or the signal's shape, true at the observed entries.
-        weights: the entries' inverse variances, shaped as `mask` is. 0 hides an entry.
+        **keywords
         max_sparsity: the length of `support`, by default `sparsity`. It is static.
         positive: allow no negative coefficient. An atom whose coefficient reaches 0 leaves.
         sum_to_one: with `positive`, make the coefficients shares that sum to 1.
@@ -66,16 +66,17 @@ def robust_omp(
         >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
         [2.] [1. 0. 0. 0.]
     """
-    problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    problem = check_kind(problem, positive, joint, sum_to_one)._replace(max_sparsity=max_sparsity)
+    problem = check_problem(dictionary, signal, mask, keywords, operators=True)
+    problem = check_options(problem, max_sparsity, positive, sum_to_one, joint)
     method = robust_method(
         _checked_shape(shape, problem.dictionary.shape[0]),
         check_count("max_reweights", max_reweights, minimum=0),
     )
     params = {"tol": tol, "sigma_scale": sigma_scale, "reweight_tol": reweight_tol}
-    return solve(method, problem, sparsity, **params)
+    return run(method, problem, sparsity, **params)
 
 
+@takes_keywords
 def robust_htp(
     dictionary: DictionaryLike,
     signal: Float[ArrayLike, "*batch m"],
@@ -83,7 +84,7 @@ def robust_htp(
     *,
     tol: ArrayLike = 0.0,
     mask: Bool[ArrayLike, "*#batch m"] | None = None,
-    weights: Float[ArrayLike, "*#batch m"] | None = None,
+    **keywords: Any,
 ) -> Solution:
     """`htp` under the weights of `robust_omp`, for thousands of atoms and data with outliers.
 
@@ -96,8 +97,8 @@ def robust_htp(
         >>> print(solution.coef.round(3), solution.weights[-4:].round(2))
         [2.] [1. 0. 0. 0.]
     """
-    problem = check_problem(dictionary, signal, mask, weights, operators=True)
-    return solve(ROBUST_HTP, problem, sparsity, tol=tol, sigma_scale=1.0)
+    problem = check_problem(dictionary, signal, mask, keywords, operators=True)
+    return run(ROBUST_HTP, problem, sparsity, tol=tol, sigma_scale=1.0)
 
 
 def _checked_shape(shape: Sequence[int] | None, m: int) -> tuple[int, ...] | None:

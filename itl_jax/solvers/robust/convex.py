@@ -9,11 +9,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import as_shares, clip_size, indices, norm, safe_norm
-from itl_jax.pursuit.control import scan
-from itl_jax.pursuit.dictionary import Atoms, absolute_sums, combine
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import correlations_with, inverse_norms
+from itl_jax.batching.loops import scan
+from itl_jax.core.arithmetic import as_shares, clip_size, indices, norm, safe_norm
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.problem import Row
 from itl_jax.solvers.robust.widths import nonzero, smooth_quantile
 
 STEPS, _POWER_STEPS = 30, 8
@@ -28,13 +27,8 @@ _LARGEST = 1e15
 
 def convex_fit(atoms: Atoms, row: Row) -> tuple[Float[Array, " atoms"], Float[Array, " m"]]:
     """The code, for atoms of norm 1 on the observed entries, and its fit."""
-    correlate, scales = correlations_with(atoms, row), inverse_norms(atoms, row)
-
-    def synthesise(code: Array) -> Array:
-        return row.observed(combine(atoms, code * scales))
-
-    sums = absolute_sums(atoms, row.weights()) * scales
-    prices = jnp.minimum(_PRICE * sums, _HIGHEST_PRICE)
+    correlate, synthesise = atoms.sweep, atoms.combine
+    prices = jnp.minimum(_PRICE * atoms.norms(1), _HIGHEST_PRICE)
     size = _largest_singular_value(lambda code: correlate(synthesise(code)), prices, row)
     unit = smooth_quantile(jnp.abs(row.signal), as_shares(nonzero(row)), 0.5)
     signal = clip_size(row.signal, _LARGEST * unit) / unit

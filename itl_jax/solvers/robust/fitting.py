@@ -2,29 +2,27 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import (
-    as_shares,
+from itl_jax.core.arithmetic import (
     clip_size,
     count_of,
     dot,
     matmul,
+    pick,
     project,
     safe_norm,
     squares,
 )
-from itl_jax.pursuit.dictionary import Atoms, gather
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found, status_if
+from itl_jax.core.problem import Row
 from itl_jax.pursuit.joint import group_all, group_max
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Found, status_if
 from itl_jax.pursuit.pursue import pursue
 from itl_jax.pursuit.refine import ols_from, refined_support
-from itl_jax.pursuit.row import Row
 from itl_jax.pursuit.simplex import constrained, movable
-from itl_jax.pursuit.weighted import with_weights
+from itl_jax.pursuit.span import Span
 from itl_jax.solution import Status
 from itl_jax.solvers.robust.judge import chance_gain
 from itl_jax.solvers.robust.trust import FAR, Shape, relative_slope, root_trust, square_ratio
@@ -59,7 +57,11 @@ def weighted_by(shape: Shape, row: Row, start: Candidate) -> tuple[Array, Row, R
     scaled = scaled_to(row, unit)
     # In a group, each signal's votes count beside its own error, so no broken one can decide.
     share = unit / (safe_norm(roots * start.error) + start.rounding)
-    return unit, scaled, with_weights(scaled, roots)._replace(share=jnp.minimum(share, FAR))
+    return (
+        unit,
+        scaled,
+        scaled._replace(signal=roots * scaled.signal, roots=roots, share=jnp.minimum(share, FAR)),
+    )
 
 
 def scaled_to(row: Row, unit: Array) -> Row:
@@ -81,9 +83,8 @@ def fit_under(
         # The winner has passed the criterion. Under its own weights, too few entries may be left
         # to judge its atoms again.
         count = group_max(row, count_of(start.support))
-        few = jnp.sum(weighted.weights()) < 2 * count.astype(unit.dtype) * jnp.max(
-            weighted.weights()
-        )
+        weights = weighted.scales() ** 2
+        few = jnp.sum(weights) < 2 * count.astype(unit.dtype) * jnp.max(weights)
         settled = stage.last & group_all(row, few)
         limit, stops = jnp.where(settled, count, limit), stops & ~settled
 
@@ -97,18 +98,22 @@ def fit_under(
         selector = ols_from(atoms, row, support, whole)
         return pursue(atoms, row, len(support), selector, limit=limit, stops=stops)
 
-    found, span = constrained(loop, atoms, weighted)
+    seen, norms = atoms.scaled(weighted.roots).normalized()
+    found, span = constrained(loop, seen, weighted)
+    norms = pick(norms, found.support)
+    span = span._replace(
+        inverse_factor=span.inverse_factor / norms[None], square_norms=span.square_norms * norms**2
+    )
     cut = settled & (limit < most) & (found.status == Status.SPARSITY_REACHED)
     found = found._replace(status=status_if(cut, Status.TOLERANCE_REACHED, found.status))
-    chosen = gather(atoms, row, found.support)
+    chosen = atoms.gather(found.support)
     basis = matmul(span.inverse_factor, chosen)
     fit = matmul(span.coordinates, basis)
-    energies = squares(chosen) if row.mask is None else jax.vmap(as_shares)(squares(chosen))
     candidate = start._replace(
         support=found.support,
         error=row.signal - unit * fit,
         freedom=jnp.maximum(1 - jnp.sum(squares(span.basis), axis=0), _LEAST_FREEDOM),
-        energy=jnp.sum(energies, axis=0),
+        energy=jnp.sum(squares(chosen), axis=0),
         last_gain=unit * jnp.abs(span.coordinates[count_of(found.support) - 1]),
         rounding=rounding_level(row, unit * fit),
     )

@@ -8,10 +8,10 @@ claim that trusts more counts more. An atom that only one fit has must gain more
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import as_shares, count_of, matmul, safe_norm
-from itl_jax.pursuit.row import Row
+from itl_jax.core.arithmetic import as_shares, count_of, matmul, safe_norm
+from itl_jax.core.problem import Row
 from itl_jax.solvers.robust.trust import Shape, is_picture, relative_trust
-from itl_jax.solvers.robust.widths import Candidate, nonzero
+from itl_jax.solvers.robust.widths import Candidate, atoms_per_entry, nonzero
 
 # The wider claim counts this many times as much, or in a picture by what its fit explains. It
 # counts more for each atom per entry: the fewer entries an atom has, the better a narrow fit can
@@ -38,7 +38,7 @@ def advantage(shape: Shape, row: Row, n_atoms: Array, fit: Candidate, rival: Can
         ours, theirs = (jnp.hypot(_mean_size(weights, one.error), floor) for one in (fit, rival))
         chance = extra_atoms * chance_gain(n_atoms, jnp.sum(weights))
         worth = _explained(row, weights, claimant) if is_picture(shape) else _WIDER_CLAIM
-        rate = worth + _PER_ATOM * row.atoms_per_entry(len(fit.support))
+        rate = worth + _PER_ATOM * atoms_per_entry(row, fit)
         return jnp.log(theirs) - jnp.log(ours) - chance, jnp.sum(weights), rate
 
     own, n_own, own_rate = under_claim_of(fit)

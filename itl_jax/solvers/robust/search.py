@@ -5,20 +5,19 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from itl_jax._arithmetic import constant_scale, matmul, safe_norm
-from itl_jax.pursuit.batching import in_groups
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.least_squares import Span
-from itl_jax.pursuit.method import Found, Loss, Method
+from itl_jax.batching.blocks import in_groups
+from itl_jax.core.arithmetic import constant_scale, matmul, safe_norm
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found, Loss, Method, Units
+from itl_jax.core.problem import Row
 from itl_jax.pursuit.pursue import finish
-from itl_jax.pursuit.reweighting import last_fit
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.weighted_fit import FINE
+from itl_jax.pursuit.reweighting import FINE, last_fit
+from itl_jax.pursuit.span import Span
 from itl_jax.solvers.robust.stages import greedy_plan, run_stages
 from itl_jax.solvers.robust.trust import Shape, relative_trust, root_trust
 
 # Under a peak of 1, the good entries beside a fill value of 3e38 would underflow.
-LARGEST_PEAK = 2.0**100
+UNITS = Units(may_be_zero=("tol", "reweight_tol"), largest_peak=2.0**100)
 
 
 def robust_loss(shape: Shape) -> Loss:
@@ -62,7 +61,7 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
             choices=choices,
         )
 
-    return Method(search, robust_loss(shape), largest_peak=LARGEST_PEAK, heeds_limit=True)
+    return Method(search, robust_loss(shape), UNITS, heeds_limit=True)
 
 
 def _size(row: Row) -> Array:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from itl_jax._arithmetic import indices
-from itl_jax.pursuit.control import choose, one_of, scan
-from itl_jax.pursuit.dictionary import Atoms, n_candidates
-from itl_jax.pursuit.least_squares import empty_span
-from itl_jax.pursuit.method import nothing_found
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.loops import choose, one_of, scan
+from itl_jax.core.arithmetic import indices
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import nothing_found
+from itl_jax.core.problem import Row
+from itl_jax.pursuit.span import empty_span
 from itl_jax.solvers.robust.convex import convex_fit
 from itl_jax.solvers.robust.fitting import Fitted, descend, fit_under
 from itl_jax.solvers.robust.judge import advantage
@@ -93,7 +93,7 @@ class Plan(NamedTuple):
 
 def greedy_plan(shape: Shape, atoms: Atoms, row: Row) -> Plan:
     """That of `robust_omp`."""
-    return Plan(STAGES, partial(fit_under, shape, atoms, n_candidates(atoms), row), REFITS)
+    return Plan(STAGES, partial(fit_under, shape, atoms, atoms.n_candidates, row), REFITS)
 
 
 class _State(NamedTuple):
@@ -107,7 +107,7 @@ def run_stages(
 ) -> tuple[Fitted, Array]:
     """The last stage's fit, and the kernel width for its errors."""
     ones, empty = jnp.ones_like(row.signal.real), nothing_found(row, sparsity)
-    widest, n_atoms = ones[0] * (jnp.finfo(ones.dtype).max / 4), n_candidates(atoms)
+    widest, n_atoms = ones[0] * (jnp.finfo(ones.dtype).max / 4), atoms.n_candidates
 
     def start_from(fitted: Array, gain: Array) -> Candidate:
         error, rounding = row.signal - fitted, rounding_level(row, fitted)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from itl_jax._arithmetic import matmul, real_size, safe_divide, safe_sqrt
-from itl_jax.pursuit.row import Row
+from itl_jax.core.arithmetic import matmul, real_size, safe_divide, safe_sqrt
+from itl_jax.core.problem import Row
 
 Shape = tuple[int, ...] | None
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from itl_jax._arithmetic import as_shares, matmul, norm, rounding, safe_norm
-from itl_jax.pursuit.control import switch, unrolled
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.primitives import switch, unrolled
+from itl_jax.core.arithmetic import as_shares, matmul, norm, rounding, safe_norm
+from itl_jax.core.problem import Row
 from itl_jax.solvers.robust.trust import (
     Shape,
     is_picture,
@@ -95,7 +95,7 @@ def _wide_width(shape: Shape, fit: Candidate, median: Array) -> Float[Array, ""]
 
 def _narrow_share(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:
     """A narrow kernel trusts the entries that fit best, but enough to tell the atoms apart."""
-    share = _ENTRIES_PER_ATOM * row.atoms_per_entry(len(fit.support))
+    share = _ENTRIES_PER_ATOM * atoms_per_entry(row, fit)
     return jnp.clip(share, _LEAST_OF_PICTURE if is_picture(shape) else _LEAST_SHARE, _MOST_SHARE)
 
 
@@ -162,3 +162,8 @@ def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[
 def _relevance(row: Row, fit: Candidate) -> Array:
     """An entry says little about the noise where the atoms vanish. Without atoms, all count."""
     return fit.energy + nonzero(row) * 1e-2 / row.n_observed()
+
+
+def atoms_per_entry(row: Row, fit: Candidate) -> Float[Array, ""]:
+    """L/m, over the observed entries."""
+    return jnp.asarray(row.most_atoms(len(fit.support)), fit.width.dtype) / row.n_observed()

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
-from itl_jax._arithmetic import indices
-from itl_jax.pursuit.control import any_row, choose, repeat
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.loops import any_row, choose, repeat
+from itl_jax.core.arithmetic import indices
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.gram import add_gram
+from itl_jax.core.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.problem import Row
 from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
 
 
@@ -74,4 +74,4 @@ def best_first(
         return follow(atoms, row, answer)._replace(converged=end.done)
 
     prepare = functools.partial(add_gram, paths=initial_paths * branches)
-    return Method(search, SQUARED_LOSS, prepare, spans=spans, stepwise=False)
+    return Method(search, SQUARED_LOSS, prepare=prepare, spans=spans, stepwise=False)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32
 
-from itl_jax._arithmetic import indices
-from itl_jax.pursuit.control import choose, repeat
-from itl_jax.pursuit.dictionary import Atoms
-from itl_jax.pursuit.gram import add_gram
-from itl_jax.pursuit.method import SQUARED_LOSS, Found, Method
-from itl_jax.pursuit.row import Row
+from itl_jax.batching.loops import choose, repeat
+from itl_jax.core.arithmetic import indices
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.gram import add_gram
+from itl_jax.core.method import SQUARED_LOSS, Found, Method
+from itl_jax.core.problem import Row
 from itl_jax.solvers.tree.paths import Path, expander, follow, root_path, take, without
 
 # Up to this many paths, comparing all pairs is faster than sorting.
@@ -57,4 +57,4 @@ def breadth_first(branches: int, max_paths: int, spans: int) -> Method:
         return follow(atoms, row, take(end.paths, 0))
 
     prepare = functools.partial(add_gram, paths=max_paths)
-    return Method(search, SQUARED_LOSS, prepare, spans=spans, stepwise=False)
+    return Method(search, SQUARED_LOSS, prepare=prepare, spans=spans, stepwise=False)

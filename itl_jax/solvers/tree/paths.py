@@ -9,22 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, UInt32
 
-from itl_jax._arithmetic import count_of, indices, matmul, norm, rounding
-from itl_jax.pursuit.control import any_row
-from itl_jax.pursuit.dictionary import Atoms, gather, sweep
-from itl_jax.pursuit.least_squares import exact_level
-from itl_jax.pursuit.method import Found
+from itl_jax.batching.loops import any_row
+from itl_jax.batching.primitives import best_index, subtract_rows
+from itl_jax.core.arithmetic import count_of, indices, matmul, norm, rounding
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.method import Found
+from itl_jax.core.problem import Row
 from itl_jax.pursuit.pursue import pursue
-from itl_jax.pursuit.row import Row
-from itl_jax.pursuit.selection import (
-    Selector,
-    Step,
-    above_rounding,
-    best_index,
-    correlation_score,
-    set_scores,
-)
-from itl_jax.pursuit.sums import subtract_rows
+from itl_jax.pursuit.selection import Selector, Step, above_rounding, correlation_score, set_scores
+from itl_jax.pursuit.span import exact_level
 
 # With the Gram matrix a path's norm comes from subtracting squares. Below this share of the
 # signal's, too few of its digits are left, and the residual itself is formed.
@@ -73,13 +66,13 @@ class _Candidates(NamedTuple):
 def expander(atoms: Atoms, row: Row) -> Callable[..., tuple[Path, Bool[Array, ""]]]:
     """Returns `expand(path, branches)`: its best children, and whether it is complete already."""
     score, size, gram = correlation_score(atoms, row), norm(row.signal), atoms.gram
-    first_correlations = sweep(atoms, row.signal)
+    first_correlations = atoms.sweep(row.signal)
 
     def by_atoms(path: Path, values: Array, branches: int) -> _Candidates:
-        chosen = gather(atoms, row, path.support)
+        chosen = atoms.gather(path.support)
         residual = row.signal - matmul(values, chosen)
         index = _best_few(score(residual), path.support, branches)
-        new = gather(atoms, row, index)
+        new = atoms.gather(index)
         products = matmul(new, chosen.T), jnp.sum(new**2, axis=1), matmul(new, residual)
         return _Candidates(index, *products, norm(residual))
 

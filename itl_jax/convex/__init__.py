@@ -1,0 +1,1 @@
+"""Proximal steps and hard thresholding, which need only products with the dictionary."""

@@ -1,0 +1,112 @@
+"""What a solver is made of: a search, the loss of its last fit, and the units of its parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from itl_jax.core.arithmetic import dot, rounding
+from itl_jax.core.atoms import Atoms
+from itl_jax.core.kernel import width_rule
+from itl_jax.core.problem import Row
+from itl_jax.solution import Status
+
+
+class Found(NamedTuple):
+    """The outcome of a search. `values` are coefficients of the unit atoms.
+
+    `choices` are numbers that the search chose and the loss finds in `row.params`. Like the
+    support, they must be piecewise constant in the inputs.
+    """
+
+    support: Int32[Array, " sparsity"]
+    values: Float[Array, " sparsity"]
+    residual_norms: Float[Array, " sparsity+1"]
+    converged: Bool[Array, ""]
+    status: Int32[Array, ""]
+    choices: dict[str, Float[Array, ""]] = {}
+
+
+class Loss(NamedTuple):
+    """What the last fit minimises, as two differentiable functions of `(row, error)`.
+
+    Attributes:
+        weigh: γ, up to a common factor, such that the fit solves Aₛᵀ(γ·e) = 0.
+        report: the `weights` and `sigma` of the solution.
+    """
+
+    weigh: Callable[[Row, Array], Array]
+    report: Callable[[Row, Array], tuple[Array, Array]]
+
+
+class Units(NamedTuple):
+    """How a method's numbers are scaled and checked. Its other parameters are positive and pure.
+
+    Attributes:
+        of_signal: the parameters that are in the signal's units, and so are scaled with it.
+        may_be_zero: the parameters that only must not be negative.
+        largest_peak: a signal is scaled to a peak of 1, or only as far down as this.
+    """
+
+    of_signal: tuple[str, ...] = ()
+    may_be_zero: tuple[str, ...] = ("tol",)
+    largest_peak: float = 1.0
+
+    def scaled(self, params: dict[str, Array], unit: Array) -> dict[str, Array]:
+        """The `params` for a signal that was divided by `unit`."""
+        return {name: x / unit if name in self.of_signal else x for name, x in params.items()}
+
+
+class Method(NamedTuple):
+    """A solver. It is a static argument of `jit`, so build each one once.
+
+    Attributes:
+        search: `search(atoms, row, sparsity)` codes one signal. Any mask or weights are already in
+            the atoms, which have norm 1.
+        loss: of its last fit.
+        units: of its parameters.
+        prepare: `prepare(atoms, rows, sparsity)` may do work that a whole batch shares.
+        spans: about how many supports a row holds at a time, which sets the size of a block.
+        atom_size: `atom_size(atoms, m, sparsity)` is how many numbers they keep for each atom.
+        stepwise: whether it adds one atom at a time, as `tol="auto"` needs.
+        fails_on_fill_values: whether it is robust, but not to outliers a million times the size
+            of the signal. Such rows are then reported as invalid.
+        heeds_limit: whether it reads L from `row.most_atoms`, so that spare slots change nothing.
+        stores_atoms: whether the selected atoms fit into memory. If not, its derivative uses only
+            products with the dictionary, and its loss must have a width that the fit does not move.
+    """
+
+    search: Callable[[Atoms, Row, int], Found]
+    loss: Loss
+    units: Units = Units()
+    prepare: Callable[[Atoms, Row, int], Atoms] = lambda atoms, rows, sparsity: atoms
+    spans: int = 1
+    atom_size: Callable[[Atoms, int, int], int] = lambda atoms, m, sparsity: m
+    stepwise: bool = True
+    fails_on_fill_values: bool = False
+    heeds_limit: bool = False
+    stores_atoms: bool = True
+
+
+def floored_width(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
+    """Equation 26 over the observed entries, kept above the rounding error of an exact fit."""
+    least = 2 * row.n_observed() * (8 * rounding(error)) ** 2
+    return width_rule(jnp.sqrt(jnp.maximum(dot(error, error), least)), row.n_observed())
+
+
+SQUARED_LOSS = Loss(
+    weigh=lambda row, error: row.indicator(),
+    report=lambda row, error: (row.indicator(), floored_width(row, error)),
+)
+
+
+def nothing_found(row: Row, sparsity: int) -> Found:
+    """A placeholder to start a loop over whole searches with."""
+    zeros, support = jnp.zeros(sparsity + 1, row.signal.dtype), jnp.full(sparsity, -1, jnp.int32)
+    return Found(support, zeros[1:], zeros.real, jnp.bool(True), jnp.int32(0))
+
+
+def status_if(condition: Array, then: Status, otherwise: Array | Status) -> Array:
+    """`jnp.where` in the dtype of a status."""
+    return jnp.where(condition, jnp.int32(then), jnp.int32(otherwise))

@@ -1,1 +1,0 @@
-"""What every call of a solver goes through. Nothing here is public."""

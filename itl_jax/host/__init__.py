@@ -1,0 +1,1 @@
+"""All that is not pure: conversion, checks, padding, the store of programs, and progress."""
