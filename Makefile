@@ -62,7 +62,7 @@ test-newest:
 # What leans most on JAX's own behaviour.
 test-short: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow" -k "not (inok_omp or robust_omp)" \
-	  $(addprefix tests/engine/test_,$(addsuffix .py,modes placement sharding transforms)) tests/solvers/test_agreement.py
+	  $(addprefix tests/contract/test_,$(addsuffix .py,modes placement sharding transforms)) tests/solvers/test_agreement.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

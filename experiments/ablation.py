@@ -31,13 +31,13 @@ def without(fit: tuple[Stage, ...]) -> tuple[Any, dict[str, Any]]:
 # The module that each variant changes, and the names that it replaces there.
 VARIANTS = {
     "the whole method": (stages, {}),
-    "no narrow fit": without(stages.NARROW_FIT),
-    "no convex fit": without(stages.CONVEX_FIT),
+    "no narrow start": without(stages.NARROW_START),
+    "no convex start": without(stages.CONVEX_START),
+    "no wide start": without(stages.WIDE_START),
     "no efficient fit": without(stages.EFFICIENT_FIT),
-    "no wide fit": without(stages.WIDE_FIT),
-    "no widened fit": without(stages.WIDENED_FIT),
+    "no polish": without(stages.POLISH),
+    "six pursuits": only([STAGES[i] for i in (0, 3, 4, 6, 8, 9, 10)]),
     "no refining": only([stage._replace(refined=False) for stage in STAGES]),
-    "no short pursuits": only([stage._replace(share=1) for stage in STAGES]),
     "no refits": (stages, {"REFITS": 0}),
     "one price for all atoms": (convex, {"_PRICE": 1e9}),
     "the median as the narrow scale": (widths, {"_LEAST_SHARE": 0.5, "_MOST_SHARE": 0.5}),

@@ -24,6 +24,7 @@ SOURCES = (
     "kinds",
     "ablation",
     "restoration",
+    "restore_ablation",
     "unmixing",
     "spectral_lines",
     "operators",

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from itl_jax.core.arithmetic import matmul, safe_divide, safe_norm
@@ -55,7 +54,7 @@ def itl_correlation(
     check_shapes(dictionary, signal)
     if sigma is not None:
         sigma = row_parameter("sigma", sigma, signal)
-    shared, own = (sigma, None) if np.ndim(sigma) == 0 else (None, sigma)
+    shared, own = (sigma, None) if sigma is None or not sigma.ndim else (None, sigma)
     return _correlation(signal.ndim - 1, normalized, log, (dictionary, shared), (signal, own))
 
 

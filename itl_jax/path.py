@@ -4,14 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
 from itl_jax.batching.blocks import map_rows
-from itl_jax.core.arithmetic import (
-    constant_scale,
-    matmul,
-    mixed_products,
-    nan_unless,
-    safe_norm,
-    safe_sqrt,
-)
+from itl_jax.core.arithmetic import constant_scale, matmul, nan_unless, safe_norm, safe_sqrt
 from itl_jax.core.atoms import unit_atoms
 from itl_jax.core.problem import Row
 from itl_jax.core.units import unit_row
@@ -60,6 +53,5 @@ def _paths(dictionary: Array, rows: tuple[Array, ...]) -> Array:
         factors = peak / (atoms.lengths[support] * sizes)
         return nan_unless(valid & (status != Status.INVALID_INPUT), path * factors[None])
 
-    with mixed_products(dictionary):
-        atoms, finite = unit_atoms(dictionary)
-        return map_rows(one, rows, 3 * rows[1].shape[1] * dictionary[:, 0].nbytes)
+    atoms, finite = unit_atoms(dictionary)
+    return map_rows(one, rows, 3 * rows[1].shape[1] * dictionary[:, 0].nbytes)

@@ -45,6 +45,9 @@ EXEMPTIONS = {
 KERNEL_SOLVERS = {"cmp", "kns_omp", "inok_omp"}
 ROBUST_SOLVERS = KERNEL_SOLVERS | {"robust_omp", "robust_htp"}
 
+# Between them, these use every shared part. What a solver's search cannot change is tested on them.
+MAIN_SOLVERS = ("omp", "inok_omp", "robust_omp", "htp")
+
 REAL_SOLVERS = {"astar_omp", "mmp", "lomp"}
 
 M, N, SPARSITY, BATCH = 64, 80, 10, 5

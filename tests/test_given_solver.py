@@ -35,7 +35,7 @@ def test_encode_applies_both_masks():
     by_row = partial(itl.omp, mask=MASKS)
     assert_allclose(encoded(by_row, SIGNALS), coef(MASKS), atol=1e-5)
     assert_allclose(encoded(by_row, mask=SEEN), coef(SEEN & MASKS), atol=1e-5)
-    with pytest.raises(ValueError, match="`weights`.*product"):
+    with pytest.raises(ValueError, match="`weights`.*Combine"):
         encoded(partial(itl.omp, weights=1.0 * SEEN), weights=1.0 * SEEN)
 
 

@@ -9,19 +9,16 @@ import pytest
 import itl_jax
 
 ROOT = Path(__file__).parent.parent
+PURE = ("core", "pursuit", "convex", "derivatives", "batching")
 LAYERS = [
     {"sklearn", "plot"},
     {"__init__"},
     {"datasets"},
     {"restoration"},
     {"learning", "tuning", "objectives"},
-    {"encoding", "classifier", "path", "reconstruction"},
+    {"encoding", "classifier", "path", "reconstruction", "patches", "correlation", "measures"},
     {"solvers"},
-    {"engine"},
-    {"pursuit"},
-    {"operators"},
-    {"correlation", "measures", "solution"},
-    {"_arguments", "_arithmetic", "_conversion", "_extras", "_programs", "_progress", "_sharding"},
+    {"host", "keywords", "operators", "solution", *PURE},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -57,17 +54,17 @@ def test_a_family_takes_only_public_functions_from_another(path):
     assert [name for name in others if name[-1] not in itl_jax.__all__] == []
 
 
-@pytest.mark.parametrize(
-    ("words", "owners"),
-    [
-        (r"unit_rows|uncopied", {"dictionary.py"}),
-        (r"is CPU|\.platform", {"control.py", "solution.py"}),
-    ],
-    ids=["how atoms are stored", "the kind of device"],
-)
-def test_one_place_knows(words, owners):
+@pytest.mark.parametrize("folder", PURE)
+def test_the_pure_folders_never_reach_the_host(folder):
+    paths = (ROOT / "itl_jax" / folder).glob("*.py")
+    assert {name[0] for path in paths for name in imports(path, "itl_jax")} <= {*PURE, "solution"}
+
+
+def test_only_batching_and_the_host_know_of_devices():
+    words = re.compile(r"\bdevice\(\)|\.platform|\.sharding\b(?! import)|PartitionSpec|shard_map\(")
     paths = (ROOT / "itl_jax").rglob("*.py")
-    assert {path.name for path in paths if re.search(words, path.read_text("utf-8"))} == owners
+    knowing = {path.parent.name for path in paths if words.search(path.read_text("utf-8"))}
+    assert knowing == {"batching", "host"}
 
 
 @each_file("experiments")

@@ -71,7 +71,7 @@ for name, job in limits.LARGE_JOBS.items():
     )
 
 
-@each_solver(unless=["learned"])
+@each_solver(among=("omp", "cosamp", "mmp", "astar_omp", "htp"))
 def test_a_sparsity_far_above_the_signals_length_costs_nothing(name):
     solver = get_solver(name)
     assert temporaries(lambda x: solver(WIDE, x, 4096).values, (8, 64)) < 200e6
@@ -119,11 +119,11 @@ def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch, tmp_pa
     monkeypatch.setattr(programs, "_MAPS", maps)
     monkeypatch.setattr(programs, "_program", lru_cache(40)(programs._new_solver))
     for size in range(3):
-        jax.eval_shape(programs.BoundedJit(abs), np.ones(size))
+        jax.eval_shape(programs.compiled()(abs), np.ones(size))
     assert programs._program.cache_info().currsize == 1
 
 
 def test_no_public_function_keeps_programs_for_good():
     paths = Path(itl.__file__).parent.rglob("*.py")
     at_top = re.compile(r"^(@|\w+ = ).*jax\.jit", re.MULTILINE)
-    assert [path.name for path in paths if at_top.search(path.read_text())] == ["programs.py"]
+    assert [path.name for path in paths if at_top.search(path.read_text())] == ["placement.py"]

@@ -13,9 +13,9 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def mixed_products(data: Array) -> contextlib.AbstractContextManager[Any]:
+def mixed_products(data: Any) -> contextlib.AbstractContextManager[Any]:
     """Lets real weights multiply complex `data`, which strict dtype promotion would refuse."""
-    is_complex = jnp.iscomplexobj(data)
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(data)))
     return jax.numpy_dtype_promotion("standard") if is_complex else contextlib.nullcontext()
 
 

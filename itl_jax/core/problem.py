@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float
 
 from itl_jax.core.linear_map import STATIC
 from itl_jax.solution import Solution
@@ -47,8 +47,8 @@ class Row(NamedTuple):
     mask: Bool[Array, " m"] | None
     params: dict[str, Float[Array, ""]]
     options: Options = Options()
-    limit: Int32[Array, ""] | None = None
-    roots: Float[Array, " m"] | None = None
+    limit: Any = None
+    roots: Any = None
     keywords: dict[str, Array] = {}
     share: Any = None
     total: Float[Array, ""] | None = None

@@ -12,7 +12,7 @@ from jaxtyping import Float32
 
 from itl_jax.datasets._files import File, naming
 from itl_jax.datasets._pixels import upright_grey
-from itl_jax.datasets._resize import resize
+from itl_jax.host.arguments import check_bytes
 from itl_jax.host.extras import require
 
 # Lossless formats come first, because the first of several copies of an image is read.
@@ -48,6 +48,13 @@ def read_images(
             )
         images[index] = image
     return images
+
+
+def resize(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Gives each new pixel the mean of the area that it covers."""
+    planned = 8 * max(old * new for old, new in zip(image.shape, shape, strict=True))
+    check_bytes("Resizing to this `shape`", 8 * planned, "Choose a smaller one.")
+    return require("skimage.transform", "files").resize_local_mean(image, shape)
 
 
 def check_total(pixels: int, subject: str, cure: str) -> None:

@@ -1,23 +1,16 @@
 """The two MATLAB files in which Yale B circulates. Both store images column by column."""
 
 import math
-import struct
-import zlib
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from itl_jax.datasets._decode import MAX_FILE_BYTES, check_total
+from itl_jax.datasets._decode import MAX_FILE_BYTES, check_total, resize
 from itl_jax.datasets._files import naming
-from itl_jax.datasets._resize import resize
 from itl_jax.datasets.image_set import ImageSet
 
 MAX_NUMBERS = 2**27
 _Y_SHAPE = (48, 42)
-# From MathWorks' "MAT-File Format".
-_HEADER_BYTES, _COMPRESSED, _COMPLEX = 128, 15, 0x800
-_NUMBER_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
 
 
 def read_faces(path: Path, shape: tuple[int, int] | None) -> ImageSet:
@@ -55,47 +48,15 @@ def _read_arrays(path: Path) -> dict[str, np.ndarray]:
     with naming(path):
         if path.stat().st_size > MAX_FILE_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES:,} bytes")
-        version = io.matlab.matfile_version(path)[0]
-        if version == 2:
+        if io.matlab.matfile_version(path)[0] == 2:
             raise ValueError("it is in MATLAB's v7.3 format, and must be saved again with -v7")
         # Headers come first, so that a small file cannot unpack to a huge array. Cells and
         # structures would hide their size, and are never read.
-        listed = io.whosmat(path)
         sizes = {
             name: math.prod(size)
-            for name, size, kind in listed
+            for name, size, kind in io.whosmat(path)
             if name in ("fea", "gnd", "Y") and ("int" in kind or kind in ("single", "double"))
         }
         if sum(sizes.values()) > MAX_NUMBERS:
             raise ValueError(f"it holds more than the limit of {MAX_NUMBERS:,} numbers")
-        if version == 1:
-            for (name, *_), start in zip(listed, _variable_starts(path), strict=False):
-                if name in sizes:
-                    _check_numbers(*start, sizes[name])
         return io.loadmat(path, variable_names=list(sizes)) if sizes else {}
-
-
-def _variable_starts(path: Path) -> Iterator[tuple[bytes, str]]:
-    """The first bytes of each variable in a version 5 file, unpacked, and their byte order."""
-    content, place = path.read_bytes(), _HEADER_BYTES
-    order = "<" if content[place - 2 : place] == b"IM" else ">"
-    while place < len(content):
-        kind, length = struct.unpack_from(order + "II", content, place)
-        start = content[place : place + 8 + min(length, 4096)]
-        if kind == _COMPRESSED:
-            start = zlib.decompressobj().decompress(start[8:], 512)
-        yield start[8:], order
-        place += 8 + length
-
-
-def _check_numbers(variable: bytes, order: str, count: int) -> None:
-    """SciPy trusts the type of an array's data, and a damaged one crashes the whole process."""
-    flags, place = struct.unpack_from(order + "I", variable, 8)[0], 16
-    for _ in ("dimensions", "name", "data"):
-        kind, length = struct.unpack_from(order + "II", variable, place)
-        if kind >> 16:  # Up to four bytes of data share the tag.
-            kind, length, place = kind & 0xFFFF, kind >> 16, place + 8
-        else:
-            place += 8 + -(-length // 8) * 8
-    if flags & _COMPLEX or kind not in _NUMBER_TYPES or length > 8 * count:
-        raise ValueError("it is damaged, or its numbers are not real")

@@ -1,6 +1,7 @@
 """From an opened Pillow image to upright grey levels on [0, 1]."""
 
 import contextlib
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from itl_jax.host.extras import require
 
 _SUBFILE_TYPE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 254, 258, 262, 339
 _THUMBNAIL_OR_MASK, _WHITE_IS_ZERO, _UNSIGNED = 0b101, 0, 1
-_MOST_THUMBNAILS = 32
+_MOST_PAGES = 32
 _WHITE_INK = 220
 
 
@@ -30,19 +31,12 @@ def upright_grey(image: Any) -> Float32[np.ndarray, "h w"]:
 
 def _has_several_pictures(image: Any) -> bool:
     # The further frames of a phone's JPEG are previews and depth maps.
-    if image.format == "MPO" or not getattr(image, "is_animated", False):
-        return False
     if image.format != "TIFF":
-        return True
-    for page in range(1, _MOST_THUMBNAILS):
-        try:
-            image.seek(page)
-        except EOFError:
-            image.seek(0)
-            return False
-        if not image.tag_v2.get(_SUBFILE_TYPE, 0) & _THUMBNAIL_OR_MASK:
-            break
-    return True
+        return image.format != "MPO" and getattr(image, "is_animated", False)
+    pages = itertools.islice(require("PIL.ImageSequence", "files").Iterator(image), _MOST_PAGES)
+    kinds = [page.tag_v2.get(_SUBFILE_TYPE, 0) for page in pages]
+    image.seek(0)
+    return not all(kind & _THUMBNAIL_OR_MASK for kind in kinds[1:])
 
 
 def _grey(image: Any) -> Float32[np.ndarray, "h w"]:

@@ -7,10 +7,10 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from itl_jax.datasets._checks import check_pair
 from itl_jax.datasets._decode import SUFFIXES, read_images
 from itl_jax.datasets._files import existing_path, list_files
 from itl_jax.datasets.image_set import ImageSet
+from itl_jax.host.arguments import check_pair
 
 # Skipping these would silently drop pictures.
 _UNREAD_SUFFIXES = (".heic", ".heif", ".avif")

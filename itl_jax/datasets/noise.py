@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Real
 
-from itl_jax.datasets._sampling import choose_entries
 from itl_jax.host.arguments import check_count, check_key
 from itl_jax.host.conversion import as_real
 
@@ -120,3 +119,9 @@ def _as_signals(signals: ArrayLike) -> Float[Array, "*n m"]:
     if array.ndim == 0:
         raise ValueError("`signals` must have shape (m,) or (n, m), but it is a scalar.")
     return array
+
+
+def choose_entries(key: PRNGKeyArray, shape: tuple[int, ...], count: int) -> Bool[Array, "..."]:
+    """Marks exactly `count` entries along the last axis, drawn anew for each row."""
+    marks = jnp.broadcast_to(jnp.arange(shape[-1]) < count, shape)
+    return jax.random.permutation(key, marks, axis=-1, independent=True)

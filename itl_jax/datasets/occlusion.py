@@ -4,11 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from itl_jax.datasets._checks import check_pair
-from itl_jax.datasets._resize import area_weights
-from itl_jax.host.arguments import check_key
+from itl_jax.host.arguments import check_key, check_pair
 from itl_jax.host.conversion import as_plain
 
 
@@ -107,5 +106,11 @@ def _fit(occluder: ArrayLike, size: tuple[int, int]) -> Float[Array, "h w"]:
             f"`occluder` must be a non-empty 2-D picture, but its shape is {picture.shape}. "
             "Convert a colour picture to grey first."
         )
-    rows, columns = (w.astype(picture.dtype) for w in map(area_weights, picture.shape, size))
+    rows, columns = (w.astype(picture.dtype) for w in map(_overlaps, picture.shape, size))
     return jnp.einsum("ir,rc,jc->ij", rows, picture, columns, precision="highest")
+
+
+def _overlaps(old: int, new: int) -> Float[np.ndarray, "new old"]:
+    """The share of each new pixel that each old one covers. JAX has no resizing by areas."""
+    edges = np.clip(np.arange(old + 1) * new / old - np.arange(new)[:, None], 0, 1)
+    return np.diff(edges)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from itl_jax.datasets._checks import check_pair
-from itl_jax.datasets._sampling import choose_entries
-from itl_jax.host.arguments import check_bytes, check_count, check_key
+from itl_jax.datasets.noise import choose_entries
+from itl_jax.host.arguments import check_bytes, check_count, check_key, check_pair
 
 
 @jax.tree_util.register_dataclass

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from itl_jax.datasets import _matlab
-from itl_jax.datasets._checks import check_pair
 from itl_jax.datasets._decode import SUFFIXES, read_images
 from itl_jax.datasets._files import File, existing_path, list_files
 from itl_jax.datasets.image_set import ImageSet
+from itl_jax.host.arguments import check_pair
 
 # Person, azimuth and elevation. Some converters keep the old suffix, as in "name.pgm.png".
 _FACE_STEM = re.compile(r"yaleB(\d\d)_P00A([+-]\d{3})E([+-]\d\d)(?:\.pgm)?", re.IGNORECASE)

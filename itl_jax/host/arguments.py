@@ -119,3 +119,17 @@ def check_shapes(dictionary: Any, signal: Array | np.ndarray) -> None:
         f"`signal` must have shape ({m},) or (..., {m}) to match a `dictionary` of shape "
         f"{dictionary.shape}, but its shape is {signal.shape}.{hint}"
     )
+
+
+def check_pair(name: str, value: Any, *, least: int = 1) -> tuple[int, int]:
+    """Returns `value` as (rows, columns), both Python integers of at least `least`."""
+    message = (
+        f"`{name}` must be two integers (rows, columns) of at least {least}, but it is {value!r}."
+    )
+    try:
+        rows, columns = map(operator.index, value)
+    except (TypeError, ValueError):
+        raise ValueError(message) from None
+    if min(rows, columns) < least:
+        raise ValueError(message)
+    return rows, columns

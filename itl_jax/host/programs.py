@@ -12,6 +12,7 @@ import numpy as np
 
 from itl_jax.batching.device import tracing_for
 from itl_jax.batching.sharding import on_whole_arrays, row_by_row, with_automatic_axes
+from itl_jax.core.arithmetic import mixed_products
 from itl_jax.host.placement import past_the_guard
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -74,7 +75,8 @@ def compiled_by_rows(n_static: int = 0, *, light: bool = False) -> _Decorator:
 # JAX frees a function's programs with the function, so each signature gets its own.
 def _new_program(function: Callable[..., Any], static: tuple[Any, ...], signature: Any) -> Any:
     def program(*arrays: Any) -> Any:
-        return function(*static, *arrays)
+        with mixed_products(arrays):
+            return function(*static, *arrays)
 
     program.__name__ = function.__name__
     return jax.jit(program)

@@ -14,7 +14,6 @@ from jaxtyping import Array
 from itl_jax.core.arithmetic import (
     constant_scale,
     indices,
-    mixed_products,
     real_size,
     rounding,
     safe_divide,
@@ -41,8 +40,7 @@ def _weighted(solve: Solve, problem: Problem, weights: Array) -> Solution:
     # A NaN must reach the solver, but not the derivative of weights that other rows share.
     finite = jnp.isfinite(given.signal)
     clean = jnp.where(finite, given.signal, 0)
-    with mixed_products(clean):
-        signal = jnp.where(finite, clean * roots, given.signal)
+    signal = jnp.where(finite, clean * roots, given.signal)
     params = problem.method.units.scaled(given.params, unit)
     params["tol"] = jnp.where(usable, params["tol"], -1)  # So a row with a bad weight is invalid.
     solution = solve(
@@ -50,8 +48,7 @@ def _weighted(solve: Solve, problem: Problem, weights: Array) -> Solution:
     )
 
     def unweighted(fields: dict[str, Array]) -> dict[str, Array]:
-        with mixed_products(clean):
-            residual = safe_divide(fields["residual"], jnp.where(roots > 0, roots, 1))
+        residual = safe_divide(fields["residual"], jnp.where(roots > 0, roots, 1))
         first = safe_norm(real_size(clean) * safe_sqrt(weights))
         return {
             "residual": residual,

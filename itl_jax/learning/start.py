@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from itl_jax.core.arithmetic import clip_size, constant_scale, mixed_products, safe_norm
+from itl_jax.core.arithmetic import clip_size, constant_scale, safe_norm
 from itl_jax.host.conversion import as_array, float_dtype
 from itl_jax.host.placement import put_beside
 from itl_jax.host.programs import compiled_whole
@@ -58,15 +58,14 @@ def _as_atoms(constraint: Constraint, clip: bool, rows: Array, mask: Any) -> tup
     rows = constraint.nearest(rows if mask is None else jnp.where(mask, rows, 0))
     usable = jnp.isfinite(rows).all(axis=1) & rows.any(axis=1)
     rows = jnp.where(usable[:, None], rows, 1)
-    with mixed_products(rows):
-        if clip:
-            sizes = jnp.abs(rows)
-            n_zeros = jnp.sum(sizes == 0, axis=1, keepdims=True, dtype=sizes.dtype)
-            rank = n_zeros + jnp.floor(_QUANTILE * (rows.shape[1] - 1 - n_zeros) + 1e-3)
-            level = jnp.take_along_axis(jnp.sort(sizes), rank.astype(jnp.int32), axis=1)
-            rows = clip_size(rows, _CLIP * level)
-        rows /= constant_scale(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
-        return rows / safe_norm(rows)[:, None], usable
+    if clip:
+        sizes = jnp.abs(rows)
+        n_zeros = jnp.sum(sizes == 0, axis=1, keepdims=True, dtype=sizes.dtype)
+        rank = n_zeros + jnp.floor(_QUANTILE * (rows.shape[1] - 1 - n_zeros) + 1e-3)
+        level = jnp.take_along_axis(jnp.sort(sizes), rank.astype(jnp.int32), axis=1)
+        rows = clip_size(rows, _CLIP * level)
+    rows /= constant_scale(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
+    return rows / safe_norm(rows)[:, None], usable
 
 
 @compiled_whole(light=True)

@@ -11,15 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from itl_jax.batching.loops import scan
-from itl_jax.core.arithmetic import (
-    constant_scale,
-    dense_code,
-    indices,
-    matmul,
-    mixed_products,
-    safe_norm,
-    squares,
-)
+from itl_jax.core.arithmetic import constant_scale, dense_code, indices, matmul, safe_norm, squares
 from itl_jax.core.linear_algebra import conjugate_gradients
 from itl_jax.host.padding import exact_shapes
 from itl_jax.host.placement import put_beside
@@ -102,16 +94,15 @@ def _update(
     rule: Rule, learner: Learner, solution: Solution, memory: Array, replaces: Array
 ) -> tuple[Learner, tuple[Array, Array]]:
     valid = (solution.status != Status.INVALID_INPUT) & solution.weights.any(axis=1)
-    with mixed_products(learner.atoms):
-        codes, unit = _bounded(solution, valid)
-        loss = jnp.sqrt(jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights))
-        seen = memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
-        learner = learner._replace(curvature=memory * learner.curvature, seen=seen)
-        learner = _fit(learner, codes, rule.constraint)
-        if rule.positive_codes:
-            atoms = _unit(narrowed(learner.atoms, codes.support, codes.values), learner.atoms)
-            learner = learner._replace(atoms=atoms)
-        return _replace(learner, codes, rule, replaces), (unit * loss, jnp.sum(~valid))
+    codes, unit = _bounded(solution, valid)
+    loss = jnp.sqrt(jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights))
+    seen = memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
+    learner = learner._replace(curvature=memory * learner.curvature, seen=seen)
+    learner = _fit(learner, codes, rule.constraint)
+    if rule.positive_codes:
+        atoms = _unit(narrowed(learner.atoms, codes.support, codes.values), learner.atoms)
+        learner = learner._replace(atoms=atoms)
+    return _replace(learner, codes, rule, replaces), (unit * loss, jnp.sum(~valid))
 
 
 def _bounded(solution: Solution, valid: Array) -> tuple[_Codes, Array]:

@@ -44,9 +44,9 @@ def _lacks_fit(X: np.ndarray, y: np.ndarray, fit: _Fit, full: _Fit, centred: boo
     )
     # An exact fit is so only to the rounding of the data.
     least += full.weights @ (8 * np.finfo(X.dtype).eps * y) ** 2
-    spare, freedom = X.shape[1] - np.count_nonzero(fit.coef), full.weights.sum() - X.shape[1] - 1
-    bound = f.isf(_FALSE_ALARMS, spare, max(freedom, 1))
-    return bool((ours - least) * freedom > bound * spare * least)
+    spare, n_spare = X.shape[1] - np.count_nonzero(fit.coef), full.weights.sum() - X.shape[1] - 1
+    bound = f.isf(_FALSE_ALARMS, spare, max(n_spare, 1))
+    return bool((ours - least) * n_spare > bound * spare * least)
 
 
 class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):

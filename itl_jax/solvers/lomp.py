@@ -117,10 +117,10 @@ def train_lomp(
     check_bytes(
         "A network with this many `hidden` units", 4 * hidden * sum(dictionary.shape), "Use fewer."
     )
-    steps = np.asarray(check_count("steps", steps, minimum=0), np.int32)
+    count = np.asarray(check_count("steps", steps, minimum=0), np.int32)
     rate = check_parameter("learning_rate", learning_rate, signals)
     coef = omp(dictionary, signals, sparsity).coef
-    return _fit_network(hidden, key, dictionary, signals, coef, rate, steps)
+    return _fit_network(hidden, key, dictionary, signals, coef, rate, count)
 
 
 def _principal_axes(inputs: Float[Array, "n m"]) -> tuple[Array, Array]:

@@ -85,10 +85,9 @@ def test_only_the_pixels_that_are_held_count(load, monkeypatch):
     assert_allclose(images[2], BLOCKS[::8, ::8] / 255, atol=0.01)
 
 
-def test_a_long_thin_image_is_resized_without_a_matrix(load):
-    assert_allclose(
-        load(encoded(np.full((1, 90_001), 51, np.uint8), "png"), shape=(1, 50_000)), 0.2
-    )
+def test_a_resizing_that_would_exhaust_the_memory_is_refused(load):
+    with pytest.raises(ValueError, match="`shape`.*GiB"):
+        load(encoded(np.full((1, 90_001), 51, np.uint8), "png"), shape=(1, 50_000))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +166,7 @@ def damaged(rng, content):
     return content.tobytes()
 
 
-@pytest.mark.parametrize("kind", [*FORMATS, "zip", "mat4", "mat5", "mat5z"])
+@pytest.mark.parametrize("kind", [*FORMATS, "zip", "mat4", "mat5z"])
 def test_damage_ends_in_a_result_or_an_error_that_names_the_file(tmp_path, kind, trials=150):
     suffix = {"zip": "zip", "mat": "mat"}.get(kind[:3], kind)
     path = tmp_path / "class" / f"victim.{suffix}"

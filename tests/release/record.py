@@ -10,7 +10,6 @@ import importlib
 import inspect
 import json
 import pickle
-import re
 import sys
 from functools import partial
 from pathlib import Path
@@ -45,24 +44,17 @@ def describe(value):
         if inspect.isfunction(member) and not name.endswith("_request")
     }
     return {
-        "module": value.__module__,
         "parameters": parameters(value),
         "methods": methods,
         "attributes": sorted(name for name in own if not name.endswith("_request")),
     }
 
 
-def interface(root):
-    modules = map(importlib.import_module, MODULES)
-    scripts = sorted((root / "experiments").glob("*.py"))
+def interface():
     return {
-        "names": {
-            f"{module.__name__}:{name}": describe(getattr(module, name))
-            for module in modules
-            for name in module.__all__
-        },
-        "targets": re.search(r"\.PHONY: (.*)", (root / "Makefile").read_text())[1].split(),
-        "scripts": [path.stem for path in scripts if "__main__" in path.read_text()],
+        f"{module.__name__}:{name}": describe(getattr(module, name))
+        for module in map(importlib.import_module, MODULES)
+        for name in module.__all__
     }
 
 
@@ -133,10 +125,8 @@ def record(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
     np.savez(folder / "network.npz", **network)
     np.savez_compressed(folder / "expected.npz", **expected)
-    offered = interface(Path(itl.__file__).parent.parent)
-    lines = [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in offered.pop("names").items()]
-    text = json.dumps(offered)[:-1] + ', "names": {\n' + ",\n".join(lines) + "\n}}\n"
-    (folder / "interface.json").write_text(text)
+    lines = [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in interface().items()]
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

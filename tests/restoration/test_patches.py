@@ -4,12 +4,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import fft, ndimage
+from scipy import fft
 from sklearn.feature_extraction.image import extract_patches_2d
 
 import itl_jax as itl
 from itl_jax.restoration.cover import Cover
-from itl_jax.restoration.picture.damage import _median_of_nine
 
 PICTURE = np.random.default_rng(0).random((11, 13, 3), np.float32)
 
@@ -55,9 +54,3 @@ def test_a_cover_holds_every_sample_equally_often(shift):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-@pytest.mark.parametrize("shape", [(1, 5), (2, 2), (13, 9)])
-def test_the_quick_median_is_that_of_scipy(shape):
-    picture = np.random.default_rng(0).integers(0, 9, shape) / 2
-    np.testing.assert_array_equal(_median_of_nine(picture), ndimage.median_filter(picture, 3))

@@ -108,7 +108,7 @@ def by_keyword(w):
     return itl.custom_omp(DICTIONARY, SIGNAL, 3, weight=scaled_cauchy, w=w).values[0]
 
 
-@pytest.mark.parametrize("name", ["sum_to_one", "max_sparsity", "weights", "positive", "refine"])
+@pytest.mark.parametrize("name", ["sum_to_one", "max_sparsity", "positive", "refine"])
 def test_another_solvers_keyword_is_refused(name):
     with pytest.raises(TypeError, match=f"`{name}` is not offered"):
         itl.custom_omp(DICTIONARY, SIGNAL, 3, **{name: 1})

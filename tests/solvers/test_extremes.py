@@ -52,7 +52,7 @@ def test_no_share_is_negative_among_atoms_of_any_length(name):
         assert_allclose(shares.sum(axis=1), 1, atol=1e-4)
 
 
-@each_solver(taking="weights", unless=["only_products"])
+@each_solver(among=("omp", "ols", "inok_omp", "robust_omp"))
 @pytest.mark.parametrize("exact", [{20: 1e-12}, {3: 1e-7, 50: 1e-15}])
 def test_a_few_exact_points_leave_the_others_their_say(name, exact):
     x, errors = np.linspace(-1, 1, 60), np.full(60, 0.1)

@@ -21,7 +21,7 @@ from tests.cases import (
     row,
     solve,
 )
-from tests.engine.test_derivatives import check_both_modes, converged
+from tests.contract.test_derivatives import check_both_modes, converged
 
 pytestmark = pytest.mark.xdist_group("robust_omp")
 KEYS = jax.random.split(jax.random.key(11), 3)

@@ -67,7 +67,7 @@ def test_the_efficient_width_is_wide_for_gaussian_noise_and_narrow_for_cauchy_no
     rng, ones = np.random.default_rng(0), np.ones(4000, np.float32)
 
     def multiple(error):
-        fit = widths.Candidate(np.zeros(1, np.int32), error, ones, ones, *ones[:2], 1e-6)
+        fit = widths.Candidate(np.zeros(1, np.int32), error, 0 * ones, ones, *ones[:2], 1e-6)
         return widths.width_by(
             widths.Width.EFFICIENT, None, Row(error + 1, None, {}), fit, fit
         ) / np.median(np.abs(error))

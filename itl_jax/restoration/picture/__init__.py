@@ -54,15 +54,12 @@ def _is_mosaic(tile: Tile) -> bool:
 
 def _repair(request: Request, coder: Coder, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     estimate, trust = _nearest(tile.samples, tile.known), 1.0 * tile.known
-    unseen = estimate
     if can_judge(request, tile) and np.sum(tile.known) >= _FEWEST and np.ptp(estimate) > 0:
         coder, unseen, trust = _detect(request, coder, tile, estimate)
         estimate = unseen + trust * (estimate - unseen)
     holes = ndimage.binary_opening(~tile.known, np.ones((_WIDE, _WIDE)))
     if np.any((trust < 1) & ~holes):
         fill = fill_from_patches(coder, estimate, trust**DOUBT, (trust < 1) & ~holes)
-        # This fit has seen the doubtful pixels, so it would confirm them.
-        fill += np.minimum(2 * trust**DOUBT, 1) * (unseen - fill)
         estimate = fill + trust * (tile.samples - fill)
     if holes.any():
         estimate = fill_holes(estimate, trust, holes)
@@ -88,12 +85,7 @@ def _detect(
         if np.all(trust[usable] == 1):
             break
     if request.width is None:
-        kept = _signal(tile, filled, unseen, trust)
-        if np.any(trust[kept] < 1) and np.any(tile.known & ~kept):
-            # They were counted as damage, and so made the others more suspect.
-            rest = tile._replace(known=tile.known & ~kept)
-            trust = _rounded(judge(request, rest, filled - unseen, stuck, trust, early=False))
-        trust = np.where(kept, 1, trust)
+        trust = np.where(_signal(tile, filled, unseen, trust), 1, trust)
     return coder, unseen, trust
 
 

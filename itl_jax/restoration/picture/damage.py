@@ -24,8 +24,6 @@ _UNITS, _SPREAD = 0.8, 4.0
 _LEAST_RATE, _MOST_RATE = 1e-5, 0.995
 # The first guess distrusts errors of this many times the local median error.
 _SUSPECT, _SLIGHT = 4.5, 0.01
-# Errors are smooth if their roughness is below this share of their size.
-_SMOOTH = 0.45
 
 
 def first_guess(picture: np.ndarray, usable: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
@@ -43,27 +41,23 @@ def judge(
 
     `trust` is the last verdict.
     """
-    free, excess = tile.known & (stuck.end == 0), np.zeros_like(errors)
-    if early and request.width is None:
-        errors, excess = _forgive_bumps(errors * tile.known)
-    weights = trust**DOUBT
+    free, weights = tile.known & (stuck.end == 0), trust**DOUBT
     usual = _around(weights * np.abs(errors)) / (_around(weights) + 1e-6)
-    usual = np.hypot(usual, max(_FLOOR, tile.grain)) + excess
+    usual = np.hypot(usual, max(_FLOOR, tile.grain))
     if request.threshold is not None:
         freedom, width = _NOISE
         density = _student(errors / usual / width, freedom, 1)
         return tile.known * density / (density + _student(request.threshold, freedom, 1))
     spread = max(_UNITS, _SPREAD * np.median(usual[tile.known]))
-    # Damage falls on calm places as often as on busy ones, where highlights would pass for it.
-    calm = tile.known & ~stuck.suspect
-    if request.width is None:  # A track makes its own place busy.
-        calm &= usual <= np.median(usual[tile.known])
+    counted = tile.known & ~stuck.suspect
     bad = _student(errors, 1, spread)
     # Early on, the damage that is left would pass for noise.
     kinds = [_TEXTURE] if early else [_TEXTURE, _NOISE]
     odds = [_student(errors, freedom, width * usual) / bad for freedom, width in kinds]
     tracks = not early and request.width is not None
-    good = max((_posterior(one, free, trust, calm, tracks) for one in odds), key=lambda x: x[0])[1]
+    good = max((_posterior(one, free, trust, counted, tracks) for one in odds), key=lambda x: x[0])[
+        1
+    ]
 
     # A good pixel is at an end if the truth is there or beyond.
     z = errors / usual / _TEXTURE[1]
@@ -79,43 +73,20 @@ def _student(errors: np.ndarray | float, freedom: float, width: np.ndarray | flo
 
 
 def _posterior(
-    odds: np.ndarray, free: np.ndarray, trust: np.ndarray, calm: np.ndarray, tracks: bool
+    odds: np.ndarray, free: np.ndarray, trust: np.ndarray, counted: np.ndarray, tracks: bool
 ) -> tuple[float, np.ndarray]:
-    """Expectation maximisation of the rate of damage among `calm` pixels, with its likelihood.
+    """Expectation maximisation of the rate of damage among `counted` pixels, with its likelihood.
 
     If there may be `tracks`, the neighbours of bad pixels have a rate of their own.
     """
     beside = free & (neighbour_mean(free & (trust == 0), 3) > 1e-3)
     own = np.sum(trust[beside] == 0) / max(np.sum(beside), 1)
     for _ in range(8):
-        rate = np.sum(1 - trust[free & calm]) / max(np.sum(calm), 1)
+        rate = np.sum(1 - trust[free & counted]) / max(np.sum(counted), 1)
         rate = np.clip(np.where(beside & tracks, max(own, rate), rate), _LEAST_RATE, _MOST_RATE)
         either = (1 - rate) * odds + rate
         trust = 1 - rate / either
     return np.sum(np.log(either[free])), trust
-
-
-def _forgive_bumps(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Damage is rough. A smooth patch of errors is a peak that was lost, and would stay lost.
-
-    Returns the errors less such patches, and how uncertain they are there.
-    """
-    rough = _median_of_nine(np.abs(errors - neighbour_mean(errors, 3)))
-    smooth = ndimage.binary_dilation(rough < _SMOOTH * _median_of_nine(np.abs(errors)))
-    return errors - smooth * _median_of_nine(errors), smooth * rough
-
-
-def _median_of_nine(values: np.ndarray) -> np.ndarray:
-    """SciPy's 3 × 3 median filter, several times as fast."""
-
-    def ranked(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, ...]:
-        low, high = np.minimum(a, b), np.maximum(a, b)
-        return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
-
-    padded = np.pad(values, 1, "edge")
-    columns = ranked(padded[:-2], padded[1:-1], padded[2:])
-    lows, middles, highs = (ranked(x[:, :-2], x[:, 1:-1], x[:, 2:]) for x in columns)
-    return ranked(lows[2], middles[1], highs[0])[1]
 
 
 def _around(values: np.ndarray) -> np.ndarray:

@@ -80,9 +80,6 @@ def find_damage(
         all_widths = bool(sweep or width)
         allowed = np.where(all_widths | (widths <= 2), prices, np.inf)
         costs = Costs(allowed, surcharges, *(_ANY_SHAPE if width else _ABRUPT))
-        if sweep == 2:
-            # A burst can spoil its model until it passes for signal. One strict sweep takes it.
-            costs = costs._replace(swelling=_ANY_SHAPE[0])
         due = [one for one in frames if not one.done or np.any(np.abs(prices - one.prices) >= 1)]
         for one, model in _with_models(due, estimate[frame:-frame], frame):
             margin = 2 * len(model.taps) + (_SIDE + 2) * max(len(widths), WIDTH) + LEAD

@@ -46,12 +46,10 @@ def fill_short_gaps(
             free = unknown[near].copy()
             free[:order] = free[-order:] = False
             filled = _bounded(model, padded[near], free, limits[:, near])[hop + order :]
-            # The errors of a fit are smaller than those of its predictions (Akaike, 1970).
-            optimism = (size + 2 * order) / max(size - 2 * order, 1)
             steps = suited[core] * lengths[core] // 2
             variances = model.forecast_variances(steps.max() + 1)[steps]
             variances[steps < 2] = 1 / (model.taps @ model.taps)
-            weight = suited[core] / (optimism * variances * model.deviation**2 + _TINY)
+            weight = suited[core] / (variances * model.deviation**2 + _TINY)
             total[core] += weight * filled[: len(weight)]
             weights[core] += weight
     return np.where(wanted, total / weights, estimate)
@@ -108,12 +106,7 @@ def _bridge_in_frame(
     pads = np.where(known[[0, -1]], 1, _BEYOND) * order
     unknown = np.pad(np.pad(~known, pads, constant_values=True), order)
     filled = interpolate(model, np.pad(samples, pads + order, "edge"), unknown)
-    # A second fit also sees how the two sides join (Janssen's method).
     places, error = np.arange(len(filled)) - pads[0] - order, 0.0
-    joined = known.copy()
-    joined[gap] = True
-    refitted = burg(filled[places >= 0][: len(known)], joined, order - 1)
-    filled = interpolate(refitted, filled, unknown)
     # The stretches on either side are hidden in turn, to see how well the model fills them.
     for first in (gap.start - length, gap.stop):
         hidden = (first <= places) & (places < first + length)

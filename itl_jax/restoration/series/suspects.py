@@ -36,16 +36,16 @@ class Costs(NamedTuple):
         prices: of a run of each width from 1.
         surcharges: for a bad sample of each of the `LOG_SIZES`, if such are rare.
         swelling: the factor by which the deviation of the innovations may grow.
-        dearest: the most deviations that a bad sample is charged for, if it exceeds the spread
-            of the signal around it.
-        kick: the price of one large innovation, in prices of a lone bad sample.
+        largest_charge: the most deviations that a bad sample is charged for, if it exceeds the
+            spread of the signal around it.
+        impulse: the price of an outlier among the innovations, in prices of a lone bad sample.
     """
 
     prices: np.ndarray
     surcharges: np.ndarray
     swelling: float
-    dearest: float
-    kick: float
+    largest_charge: float
+    impulse: float
 
     def of_innovations(self, errors: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, ...]:
         """Their total cost along the last axis, and their variances, given the `usual` ones."""
@@ -124,10 +124,12 @@ def bad_samples(
     account, place = np.nonzero(damage)
     sizes, suspect = np.abs(damage[account, place]), of[account]
     deviates = sizes * np.sqrt(gram[0, 0] / variances[account, place + LEAD])
-    if np.isfinite(costs.dearest):
+    if np.isfinite(costs.largest_charge):
         ranked, quarter = np.sort(estimate[reach]), reach.shape[1] // 4
         spreads = (ranked[:, -1 - quarter] - ranked[:, quarter]) / units[:, 0]
-        deviates = np.minimum(deviates, np.where(sizes > spreads[suspect], costs.dearest, np.inf))
+        deviates = np.minimum(
+            deviates, np.where(sizes > spreads[suspect], costs.largest_charge, np.inf)
+        )
     surcharges = np.interp(np.log(sizes * units[suspect, 0]), LOG_SIZES, costs.surcharges)
     cost = cost + price + np.bincount(account, _cost_of_size(deviates) + surcharges, len(cost))
     best = np.lexsort((cost, of))[np.searchsorted(of, np.arange(len(places)))]
@@ -138,13 +140,13 @@ def bad_samples(
 def _cost_as_signal(
     model: Model, costs: Costs, errors: np.ndarray, usual: np.ndarray, shifts: Callable
 ) -> np.ndarray:
-    """Of the `errors` as they are, or with a jump, or with a kick that rings on as a drum does."""
-    # In white noise a kick is the same as a bad sample, so it is dearer than any.
+    """Of the `errors` as they are, with a jump, or with an impulse that rings on as in a drum."""
+    # In white noise an impulse is the same as a bad sample, so it is priced above any.
     lone = costs.prices[0]
     pulses = (np.cumsum(model.taps) - model.taps.sum(), np.ones(1))
     left, prices = [errors], [np.zeros(len(errors))]
     for pulse, price in zip(
-        pulses, (lone, costs.kick * abs(lone) + costs.surcharges.max()), strict=True
+        pulses, (lone, costs.impulse * abs(lone) + costs.surcharges.max()), strict=True
     ):
         events = shifts(pulse)
         heights = np.array([np.correlate(x[LEAD:], pulse)[: len(events)] for x in errors])

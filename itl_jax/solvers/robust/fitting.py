@@ -31,7 +31,7 @@ from itl_jax.solvers.robust.widths import Candidate, rounding_level
 # Entries are clipped to this many units, which keeps their squares finite.
 _LARGEST = 1e12
 # An entry that a fit passes through has a leverage of 1, and no leave-one-out error.
-_LEAST_FREEDOM = 1e-3
+_MOST_LEVERAGE = 0.999
 
 
 class Fitted(NamedTuple):
@@ -51,7 +51,7 @@ def weighted_by(shape: Shape, row: Row, start: Candidate) -> tuple[Array, Row, R
 
     Those are left-one-out, or an outlier that an atom was spent on would look good.
     """
-    roots = root_trust(shape, row, start.error / start.freedom, start.width)
+    roots = root_trust(shape, row, start.error / (1 - start.leverage), start.width)
     unit = jnp.max(jnp.abs(roots * row.signal))
     unit = jnp.where(unit > 0, unit, 1)
     scaled = scaled_to(row, unit)
@@ -71,11 +71,11 @@ def scaled_to(row: Row, unit: Array) -> Row:
 
 
 def fit_under(
-    shape: Shape, atoms: Atoms, n_atoms: Array, row: Row, start: Candidate, stage: Any
+    shape: Shape, atoms: Atoms, row: Row, start: Candidate, stage: Any
 ) -> tuple[Fitted, Candidate]:
     """Orthogonal least squares under the weights that `start` gives, as a `Stage` asks for it."""
     unit, scaled, weighted = weighted_by(shape, row, start)
-    most, kept, refined = row.most_atoms(len(start.support)), stage.kept, stage.refined
+    most, refined = row.most_atoms(len(start.support)), stage.refined
     limit = jnp.ceil(stage.share * jnp.asarray(most, unit.dtype) - 0.01).astype(jnp.int32)
     stops = limit == most if row.options.auto_tol else stage.last
     settled: Any = False
@@ -83,17 +83,17 @@ def fit_under(
         # The winner has passed the criterion. Under its own weights, too few entries may be left
         # to judge its atoms again.
         count = group_max(row, count_of(start.support))
-        weights = weighted.scales() ** 2
+        weights = squares(weighted.roots)
         few = jnp.sum(weights) < 2 * count.astype(unit.dtype) * jnp.max(weights)
         settled = stage.last & group_all(row, few)
         limit, stops = jnp.where(settled, count, limit), stops & ~settled
 
-    chance = 1 - jnp.exp(-2 * chance_gain(n_atoms, 0 * unit + row.n_observed()))
+    chance = 1 - jnp.exp(-2 * chance_gain(atoms.n_candidates, 0 * unit + row.n_observed()))
     # `tol="auto"` has to see the atoms that it turns down, and a kept support lacks them.
-    whole = refined | (kept & (not row.options.auto_tol))
+    whole = refined | (stage.kept & (not row.options.auto_tol))
 
     def loop(atoms: Atoms, row: Row, refit: None) -> tuple[Found, Span]:
-        support = jnp.where(kept, start.support, -1)
+        support = jnp.where(stage.kept, start.support, -1)
         support = refined_support(atoms, row, support, chance, jnp.int32(refined))
         selector = ols_from(atoms, row, support, whole)
         return pursue(atoms, row, len(support), selector, limit=limit, stops=stops)
@@ -112,7 +112,7 @@ def fit_under(
     candidate = start._replace(
         support=found.support,
         error=row.signal - unit * fit,
-        freedom=jnp.maximum(1 - jnp.sum(squares(span.basis), axis=0), _LEAST_FREEDOM),
+        leverage=jnp.minimum(jnp.sum(squares(span.basis), axis=0), _MOST_LEVERAGE),
         energy=jnp.sum(squares(chosen), axis=0),
         last_gain=unit * jnp.abs(span.coordinates[count_of(found.support) - 1]),
         rounding=rounding_level(row, unit * fit),

@@ -55,27 +55,26 @@ class Stage(NamedTuple):
 
 
 # A short pursuit cannot fit the outliers, so it finds them.
-NARROW_FIT = (
-    Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.2),
-    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.4),
-    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.6),
+NARROW_START = (
+    Stage(Start.NO_ATOMS, Width.NARROW, Width.NARROW, share=0.25),
+    Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, share=0.5),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW),
     Stage(Start.PREVIOUS, Width.HELD, Width.NARROW, hurdle=-math.inf),
 )
-CONVEX_FIT = (Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, refined=True, hurdle=0.0),)
-# Its rival flatters itself, by choosing the entries that it is judged on.
+CONVEX_START = (Stage(Start.CONVEX, Width.WIDE, Width.EFFICIENT, refined=True, hurdle=0.0),)
+# Its rival chose the entries that it is judged on, so its errors there are biased low.
 EFFICIENT_FIT = (Stage(Start.BEST, Width.EFFICIENT, Width.EFFICIENT, hurdle=-0.3),)
-WIDE_FIT = (
+WIDE_START = (
     Stage(Start.NO_ERRORS, Width.HELD, Width.WIDE, refined=True, hurdle=0.0),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE),
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, hurdle=0.0),
 )
 # Large errors can be detail that no atom was chosen for, such as the bright half of a face.
-WIDENED_FIT = (
+POLISH = (
     Stage(Start.BEST, Width.WIDE, Width.HELD, kept=True, refined=True, widen=3.0, hurdle=0.0),
 )
 LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, kept=True, last=True),)
-STAGES = NARROW_FIT + CONVEX_FIT + EFFICIENT_FIT + WIDE_FIT + WIDENED_FIT + LAST_FIT
+STAGES = NARROW_START + CONVEX_START + EFFICIENT_FIT + WIDE_START + POLISH + LAST_FIT
 REFITS = 3
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
 # value stands in for the last atom's gain.
@@ -93,7 +92,7 @@ class Plan(NamedTuple):
 
 def greedy_plan(shape: Shape, atoms: Atoms, row: Row) -> Plan:
     """That of `robust_omp`."""
-    return Plan(STAGES, partial(fit_under, shape, atoms, atoms.n_candidates, row), REFITS)
+    return Plan(STAGES, partial(fit_under, shape, atoms, row), REFITS)
 
 
 class _State(NamedTuple):
@@ -107,12 +106,12 @@ def run_stages(
 ) -> tuple[Fitted, Array]:
     """The last stage's fit, and the kernel width for its errors."""
     ones, empty = jnp.ones_like(row.signal.real), nothing_found(row, sparsity)
-    widest, n_atoms = ones[0] * (jnp.finfo(ones.dtype).max / 4), atoms.n_candidates
+    widest = ones[0] * (jnp.finfo(ones.dtype).max / 4)
 
     def start_from(fitted: Array, gain: Array) -> Candidate:
         error, rounding = row.signal - fitted, rounding_level(row, fitted)
         values = None if plan.has_span else empty.values
-        return Candidate(empty.support, error, ones, 0 * ones, gain, widest, rounding, values)
+        return Candidate(empty.support, error, 0 * ones, 0 * ones, gain, widest, rounding, values)
 
     (code, entries), limit = convex_fit(atoms, row), row.most_atoms(sparsity)
     convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0][limit - 1])
@@ -134,7 +133,7 @@ def run_stages(
             return with_width(stage.after, choose(count > 0, moved, fit), start)
 
         fit = scan(refit, fit, indices(1 + plan.refits), ones)
-        wins = advantage(shape, row, n_atoms, fit, state.best) > stage.hurdle
+        wins = advantage(shape, row, atoms.n_candidates, fit, state.best) > stage.hurdle
         wins |= stage.hurdle == -math.inf
         return _State(fit, choose(wins, fit, state.best), fitted)
 

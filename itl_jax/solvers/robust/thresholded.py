@@ -39,7 +39,7 @@ def _fit_under(atoms: Atoms, row: Row, start: Candidate, stage: Stage) -> tuple[
     unit, _, weighted = weighted_by(None, row, start)
     # From an earlier code, or for a short fit, the lasso needs half the steps.
     quick = (count_of(start.support) > 0) | (stage.share < 1)
-    steps = jnp.where(stage.kept, 0, jnp.where(quick, LASSO_STEPS // 2, LASSO_STEPS))
+    steps = jnp.where(stage.last, 0, jnp.where(quick, LASSO_STEPS // 2, LASSO_STEPS))
     limit = jnp.ceil(stage.share * len(start.support) - 0.01).astype(jnp.int32)
     found = threshold(
         atoms.scaled(weighted.roots),
@@ -57,12 +57,12 @@ def _fit_under(atoms: Atoms, row: Row, start: Candidate, stage: Stage) -> tuple[
     missed, size = safe_norm(weighted.roots * error), safe_norm(fit)
     excused = jnp.where((stage.share < 1) & (size > 0), missed * squares(fit / size), 0)
     # Without the atoms, every entry is given the mean leverage.
-    freedom = 1 - count.astype(unit.dtype) / (row.n_observed() + 1)
+    leverage = count.astype(unit.dtype) / (row.n_observed() + 1)
     candidate = start._replace(
         support=found.support,
         values=values,
         error=error - clip_size(error, excused),
-        freedom=jnp.full_like(start.freedom, freedom),
+        leverage=jnp.full_like(start.leverage, leverage),
         energy=nonzero(row),
         # The least value of a joint fit is next to 0, so the median stands in for the last gain.
         last_gain=jnp.abs(values)[count // 2],

@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
     """A fit, as the width rules and the judge see it.
 
     Attributes:
-        freedom: 1 less each entry's leverage, so `error / freedom` is its leave-one-out error.
+        leverage: of each entry, so `error / (1 - leverage)` is its leave-one-out error.
         energy: of the selected atoms at each entry.
         last_gain: the root of the fall in squared error that the last atom brought.
         width: of the kernel that turns its errors into weights.
@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
 
     support: Int32[Array, " sparsity"]
     error: Float[Array, " m"]
-    freedom: Float[Array, " m"]
+    leverage: Float[Array, " m"]
     energy: Float[Array, " m"]
     last_gain: Float[Array, ""]
     width: Float[Array, ""]
@@ -74,7 +74,7 @@ def width_by(rule: Array, shape: Shape, row: Row, fit: Candidate, start: Candida
         counts = jnp.where(rule == Width.WIDE, nonzero(row), _relevance(row, fit))
         level = jnp.where(rule == Width.NARROW, _narrow_share(shape, row, fit), 0.5)
         scale = smooth_quantile(
-            jnp.abs(fit.error) / fit.freedom + fit.rounding, as_shares(counts), level
+            jnp.abs(fit.error) / (1 - fit.leverage) + fit.rounding, as_shares(counts), level
         )
         plain = jnp.where(rule == Width.NARROW, _NARROW * scale, _wide_width(shape, fit, scale))
         branches: list[Any] = [lambda _: plain, partial(_efficient_width, shape, row, fit)]
@@ -89,8 +89,8 @@ def _wide_width(shape: Shape, fit: Candidate, median: Array) -> Float[Array, ""]
 
     In a picture an outlier is no lone pixel, but at least a stroke as long as a patch.
     """
-    dearest = (_ATOMS_WORTH / patch_side(shape)) ** 0.5 * fit.last_gain
-    return jnp.minimum(jnp.maximum(dearest, _WIDE * median), fit.width)
+    break_even = (_ATOMS_WORTH / patch_side(shape)) ** 0.5 * fit.last_gain
+    return jnp.minimum(jnp.maximum(break_even, _WIDE * median), fit.width)
 
 
 def _narrow_share(shape: Shape, row: Row, fit: Candidate) -> Float[Array, ""]:

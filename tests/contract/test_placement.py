@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 from experiments.harness.accelerator import accelerator_path
-from itl_jax import encoding
 from tests.cases import DICTIONARY, SPARSITY, M, noisy_signals, solve
 
 SIGNALS = noisy_signals(DICTIONARY, 40)
@@ -89,7 +88,7 @@ def test_atoms_are_learned_where_the_signals_are(batch_size, monkeypatch):
 
 
 def test_encode_sends_a_chunk_before_it_solves_the_last_and_fetches_late(monkeypatch):
-    events, solve_chunk, get = [], encoding._encode_chunk, jax.device_get
+    events, get = [], jax.device_get
 
     class Source:
         shape = SIGNALS.shape
@@ -102,11 +101,10 @@ def test_encode_sends_a_chunk_before_it_solves_the_last_and_fetches_late(monkeyp
         events.extend(["fetch"] * isinstance(tree, itl.Solution))
         return get(tree)
 
-    def solve_noted(*arguments):
+    def solve_noted(*arguments, **options):
         events.append("solve")
-        return solve_chunk(*arguments)
+        return itl.omp(*arguments, **options)
 
-    monkeypatch.setattr(encoding, "_encode_chunk", solve_noted)
     monkeypatch.setattr(jax, "device_get", fetch)
-    itl.encode(itl.omp, DICTIONARY, Source(), SPARSITY, chunk_size=16)
+    itl.encode(solve_noted, DICTIONARY, Source(), SPARSITY, chunk_size=16)
     assert " ".join(events) == "send send solve send solve fetch solve fetch fetch"

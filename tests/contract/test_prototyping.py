@@ -130,7 +130,7 @@ def test_old_programs_are_freed():
     def double(x):
         return 2 * x
 
-    call, signature = programs.BoundedJit(double), "first"
+    call, signature = programs.compiled()(double), "first"
     first = weakref.ref(programs._program(double, (), signature))
     for size in range(programs.MOST_PROGRAMS):
         assert jax.eval_shape(call, np.ones(size)).shape == (size,)

@@ -14,6 +14,7 @@ from experiments.harness.accelerator import accelerator_path
 from tests.cases import (
     COMPLEX_DICTIONARY,
     DICTIONARY,
+    MAIN_SOLVERS,
     MASKS,
     REAL_SOLVERS,
     SOLVERS,
@@ -78,7 +79,9 @@ def test_scales_masks_bad_rows_and_exact_fits(name, kind):
 
 
 @pytest.mark.slow
-@each_kind
+@pytest.mark.parametrize(
+    ("name", "kind"), [("inok_omp", "positive"), ("robust_omp", "joint"), ("inok_omp", "complex")]
+)
 def test_vmap_over_sharded_rows_encode_and_the_accelerator_path(name, kind):
     solver, dictionary, signals = problem(name, kind)
     expected = to_numpy(solver(dictionary, signals))
@@ -93,7 +96,8 @@ def test_vmap_over_sharded_rows_encode_and_the_accelerator_path(name, kind):
     )
 
 
-@each_kind
+# The derivative sees only a solver's loss and whether it stores its atoms.
+@pytest.mark.parametrize(("name", "kind"), [pair for pair in KINDS if pair[0] in MAIN_SOLVERS])
 @pytest.mark.slow
 def test_derivatives_equal_differences(name, kind, x64):
     solver, *inputs = problem(name, kind)

@@ -7,11 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from tests.cases import DICTIONARY, SIGNALS, M, N, each_solver
+from tests.cases import DICTIONARY, SIGNALS, M, N
 
 
-@each_solver(among=("omp", "inok_omp", "robust_omp"))
-@pytest.mark.parametrize("leave_out", ["where", "nansum"])
+@pytest.mark.parametrize(
+    ("name", "leave_out"), [("omp", "where"), ("inok_omp", "nansum"), ("robust_omp", "where")]
+)
 def test_every_field_and_what_is_made_of_it(name, leave_out):
     def loss(dictionary, weights, signals):
         solution = getattr(itl, name)(dictionary, signals, 3, weights=weights)

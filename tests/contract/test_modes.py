@@ -9,6 +9,7 @@ import itl_jax as itl
 from itl_jax.batching.device import CPU, device, tracing_for
 from tests.cases import (
     DICTIONARY,
+    MAIN_SOLVERS,
     MASKS,
     MIXED_SIGNALS,
     SIGNALS,
@@ -18,7 +19,7 @@ from tests.cases import (
     get_solver,
     solve,
 )
-from tests.engine.test_sharding import FIRST, WHOLE, placed
+from tests.contract.test_sharding import FIRST, WHOLE, placed
 
 
 @each_solver()
@@ -74,7 +75,7 @@ def test_nor_does_it_around_the_solvers():
     assert all(np.isfinite(result).all() for result in results)
 
 
-@each_solver()
+@each_solver(among=MAIN_SOLVERS)
 @pytest.mark.slow
 def test_debug_nans_finds_nothing_without_jit(name):
     solver, signals = get_solver(name), MIXED_SIGNALS[:3]

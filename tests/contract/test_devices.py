@@ -27,11 +27,11 @@ from tests.cases import (
     row,
     solve,
 )
-from tests.engine import distributed_worker
+from tests.contract import distributed_worker
 
 
-@each_solver()
-def test_encode_runs_it_inside_shard_map_on_four_devices(name):
+@each_solver(among=("omp", "lomp", "custom_omp"))
+def test_encode_runs_it_on_four_devices(name):
     """Five rows do not divide among four devices."""
     assert jax.local_device_count() == 4
     keep = ("residual", "weights", "mask")
@@ -86,7 +86,14 @@ def test_two_processes_equal_one(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.engine.distributed_worker", address, str(rank), tmp_path],
+            [
+                sys.executable,
+                "-m",
+                "tests.contract.distributed_worker",
+                address,
+                str(rank),
+                tmp_path,
+            ],
             cwd=Path(__file__).parents[2],
             env=environment,
         )

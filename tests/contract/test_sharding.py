@@ -10,7 +10,18 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import itl_jax as itl
-from tests.cases import DICTIONARY, EXEMPTIONS, MASKS, SIGNALS, N, each_solver, get_solver
+from tests.cases import (
+    DICTIONARY,
+    EXEMPTIONS,
+    MAIN_SOLVERS,
+    MASKS,
+    SIGNALS,
+    SOLVERS,
+    SPARSITY,
+    N,
+    each_solver,
+    get_solver,
+)
 
 ARRAYS = (DICTIONARY, SIGNALS[:4], MASKS[:4])
 PLAIN, WHOLE, FIRST, SECOND = None, (), ("x",), (None, "x")
@@ -42,7 +53,7 @@ def coder(name, mapped):
     solver = get_solver(name)
 
     def code(dictionary, signals, mask):
-        return solver(dictionary, signals, 3, mask=mask).coef
+        return solver(dictionary, signals, SPARSITY, mask=mask).coef
 
     return jax.vmap(code, (None, 0, 0)) if mapped else code
 
@@ -55,20 +66,20 @@ def assert_close(actual, expected):
     jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=2e-3, atol=2e-3), actual, expected)
 
 
-@pytest.mark.parametrize("mapped", [False, True], ids=["batch", "vmap"])
-@pytest.mark.parametrize("mix", MIXES)
+@pytest.mark.parametrize(
+    ("mix", "mapped"), [*((mix, False) for mix in MIXES), ("rows", True), ("entries", True)]
+)
 @pytest.mark.slow
 def test_every_mix_gives_the_plain_codes_and_gradients(mix, mapped):
     specs = MIXES[mix]
-    if mapped and (specs[1] == FIRST) != (specs[2] == FIRST):
-        pytest.skip("`vmap` itself refuses to map over axes that are sharded differently")
     code = coder("omp", mapped)
     assert_close(code(*placed(specs)), code(*ARRAYS))
     assert_close(with_gradients(code)(*placed(specs)), with_gradients(code)(*ARRAYS))
 
 
-@each_solver()
-@pytest.mark.parametrize("mapped", [False, True], ids=["batch", "vmap"])
+@pytest.mark.parametrize(
+    ("name", "mapped"), [*((name, False) for name in SOLVERS), ("omp", True), ("htp", True)]
+)
 @pytest.mark.slow
 def test_sharded_rows_need_no_communication(name, mapped):
     code, arrays = coder(name, mapped), placed(MIXES["rows"])
@@ -85,10 +96,14 @@ def test_sharded_rows_need_no_communication(name, mapped):
         assert not re.search(rf"({COMMUNICATION.pattern})[\w-]*\(", rest)
     else:
         assert not COMMUNICATION.search(text)
-    assert_close(program(*arrays), jax.jit(pulled_back)(*ARRAYS))
+    coef, (gradient,) = program(*arrays)
+    assert_close(coef, coder(name, False)(*ARRAYS))
+    assert np.isfinite(gradient).all() and np.any(np.asarray(gradient))
+    if name in MAIN_SOLVERS:
+        assert_close(gradient, jax.jit(pulled_back)(*ARRAYS)[1][0])
 
 
-@each_solver()
+@each_solver(among=("omp", "lomp"))
 def test_a_replicated_dictionary_with_plain_signals(name):
     code = coder(name, False)
     assert_close(code(*placed(MIXES["a replicated dictionary"])), code(*ARRAYS))

@@ -1,5 +1,8 @@
 """Batching and JAX's transformations never change a solver's answer."""
 
+import os
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -23,6 +26,10 @@ from tests.cases import (
     unit_atoms,
 )
 
+OPTIMISED = {"xla_backend_optimization_level": 3}
+if "fusion_emitters" in os.environ["XLA_FLAGS"]:
+    OPTIMISED["xla_cpu_use_fusion_emitters"] = True
+
 
 def real_options(name, *, tol, p, sigma_scale):
     options = {"tol": tol, "p": p, "sigma_scale": sigma_scale}
@@ -43,44 +50,40 @@ def test_a_batch_equals_its_rows(name, tol):
 
 
 @each_solver()
-def test_jit_with_traced_data_and_parameters(name):
+def test_the_optimised_program_under_jit_and_vmap_over_all_that_belongs_to_a_row(name):
+    """The other tests switch XLA's optimiser off, and most of them take the padded program."""
     solver = get_solver(name)
-    jitted = jax.jit(lambda a, b, options: solver(a, b, SPARSITY, **options))
-    options = real_options(name, tol=0.1, p=1.5, sigma_scale=1.5)
-    assert_same(jitted(DICTIONARY, SIGNAL, options), solve(name, **options))
+    sweep = real_options(
+        name, tol=[0, 0.1, 0.4, 0, 0.2], p=[1.5, 1.7, 2, 1.7, 2], sigma_scale=[2, 1, 1.5, 1, 1]
+    )
+    sweep = {keyword: np.float32(values) for keyword, values in sweep.items()}
+
+    @partial(jax.jit, compiler_options=OPTIMISED)
+    @partial(jax.vmap, in_axes=(None, 0, 0, 0))
+    def code(dictionary, signal, mask, options):
+        return solver(dictionary, signal, SPARSITY, mask=mask, **options)
+
+    singles = [
+        row(solve(name, MIXED_SIGNALS, mask=MASKS, **{k: v[i] for k, v in sweep.items()}), i)
+        for i in range(BATCH)
+    ]
+    assert_rows(code(DICTIONARY, MIXED_SIGNALS, MASKS, sweep), singles)
 
     # What cannot raise inside jit becomes a status.
-    assert_invalid(jitted(DICTIONARY, SIGNAL * np.nan, options))
-    assert_invalid(jitted(DICTIONARY * np.nan, SIGNAL, options))
-    for keyword in options:
-        for bad in (-1.0, float("nan")):
-            assert_invalid(jitted(DICTIONARY, SIGNAL, options | {keyword: bad}))
+    assert_invalid(code(DICTIONARY, SIGNALS * np.nan, MASKS, sweep))
+    assert_invalid(code(DICTIONARY * np.nan, SIGNALS, MASKS, sweep))
+    for keyword in sweep:
+        bad = np.resize(np.float32([-1, np.nan]), BATCH)
+        assert_invalid(code(DICTIONARY, SIGNALS, MASKS, sweep | {keyword: bad}))
 
 
-@each_solver()
-def test_vmap_over_signals(name):
-    solver = get_solver(name)
-    batch = jax.jit(jax.vmap(lambda b: solver(DICTIONARY, b, SPARSITY)))(MIXED_SIGNALS)
-    assert_rows(batch, [solve(name, signal) for signal in MIXED_SIGNALS])
-
-
-@each_solver()
-def test_vmap_over_masks(name):
-    solver = get_solver(name)
-    batch = jax.jit(jax.vmap(lambda mask: solver(DICTIONARY, SIGNAL, SPARSITY, mask=mask)))(MASKS)
-    expected = solve(name, np.tile(SIGNAL, (BATCH, 1)), mask=MASKS)
-    assert_rows(batch, [row(expected, index) for index in range(BATCH)])
-
-
-@each_solver()
-def test_vmap_over_parameters(name):
-    solver = get_solver(name)
-    sweep = real_options(name, tol=[0.0, 0.1, 0.4], p=[1.5, 1.7, 2.0], sigma_scale=[2.0, 1.0, 1.5])
-    batch = jax.jit(jax.vmap(lambda options: solver(DICTIONARY, SIGNAL, SPARSITY, **options)))(
-        {keyword: np.float32(values) for keyword, values in sweep.items()}
-    )
-    singles = [solve(name, **{key: values[i] for key, values in sweep.items()}) for i in range(3)]
-    assert_rows(batch, singles)
+@each_solver(among=("omp", "inok_omp"))
+def test_vmap_over_masks_or_parameters_alone(name):
+    solver = partial(get_solver(name), DICTIONARY, SIGNAL, SPARSITY)
+    batch = jax.jit(jax.vmap(lambda mask: solver(mask=mask)))(MASKS)
+    assert_rows(batch, list(solve(name, np.tile(SIGNAL, (BATCH, 1)), mask=MASKS)))
+    tols = np.float32([0, 0.1, 0.4])
+    assert_rows(jax.jit(jax.vmap(lambda tol: solver(tol=tol)))(tols), [solver(tol=x) for x in tols])
 
 
 @each_solver()
@@ -91,7 +94,7 @@ def test_vmap_over_dictionaries(name):
     assert_rows(batch, [solver(dictionary, SIGNAL, SPARSITY) for dictionary in dictionaries])
 
 
-@each_solver()
+@each_solver(among=("omp",))
 def test_scan(name):
     solver = get_solver(name)
     _, batch = jax.lax.scan(lambda a, b: (a, solver(a, b, SPARSITY)), DICTIONARY, MIXED_SIGNALS)

@@ -72,7 +72,9 @@ def check_both_modes(solver, mask, *settings):
                 both_modes(inputs | {argument: moved}, tangent, cotangent)[0]
                 for moved in (inputs[argument] + sign * step * direction for sign in (1, -1))
             )
-            _, forward, reverse, used = jax.device_get(both_modes(inputs, tangent, cotangent))
+            outputs, forward, reverse, used = jax.device_get(both_modes(inputs, tangent, cotangent))
+            error = inputs["signals"] - outputs["coef"] @ inputs["dictionary"].T
+            assert_allclose(outputs["residual"], error * (mask is None or mask), rtol=0, atol=1e-12)
             for output in forward:
                 expected = (np.asarray(above[output]) - np.asarray(below[output])) / (2 * step)
                 miss = np.linalg.norm(forward[output] - expected)
@@ -89,15 +91,13 @@ def settings(name, **width):
 
 
 @each_solver()
-@pytest.mark.parametrize("mask", [None, MASKS], ids=["unmasked", "masked"])
-def test_both_modes_match_central_differences(x64, name, mask):
-    check_both_modes(converged(name), mask, *settings(name, sigma_scale=1.3))
+def test_both_modes_match_central_differences(x64, name):
+    check_both_modes(converged(name), MASKS, *settings(name, sigma_scale=1.3))
 
 
 @each_solver(among={"inok_omp"})
-@pytest.mark.parametrize("mask", [None, MASKS], ids=["unmasked", "masked"])
-def test_a_fixed_sigma_matches_central_differences(x64, name, mask):
-    check_both_modes(converged(name), mask, *settings(name, sigma=0.5))
+def test_so_does_a_fixed_sigma_without_a_mask(x64, name):
+    check_both_modes(converged(name), None, *settings(name, sigma=0.5))
 
 
 @each_solver(among={"inok_omp", "robust_omp"})

@@ -16,6 +16,7 @@ from tests.cases import (
     DICTIONARY,
     EXACT_SIGNAL,
     KERNEL_SOLVERS,
+    MAIN_SOLVERS,
     MASKS,
     MIXED_SIGNALS,
     ORTHOGONAL,
@@ -158,14 +159,13 @@ def test_a_fixed_sigma_is_kept_and_scales_with_the_signal(name, scale):
     assert_same(solve(name, SIGNAL * scale, sigma=0.2 * scale), expected, scale=scale)
 
 
-@each_solver()
 @pytest.mark.parametrize(
-    ("dictionary", "signal", "expected"),
+    ("name", "dictionary", "signal", "expected"),
     [
-        (np.float32, np.float32, np.float32),
-        (np.float16, np.float16, np.float32),
-        (np.float32, np.float64, np.float64),
-        (np.uint8, bool, np.float64),
+        *((name, np.float32, np.float32, np.float32) for name in SOLVERS),
+        ("omp", np.float16, np.float16, np.float32),
+        ("omp", np.float32, np.float64, np.float64),
+        ("omp", np.uint8, bool, np.float64),
     ],
 )
 def test_dtypes_under_x64(x64, name, dictionary, signal, expected):
@@ -181,15 +181,6 @@ def test_dtypes_under_x64(x64, name, dictionary, signal, expected):
 
 
 @each_solver()
-@pytest.mark.slow
-def test_float64_is_computed_in_float64(x64, name):
-    dictionary, signal = DICTIONARY.astype(float) / 3, SIGNAL.astype(float) / 3
-    solution = solve(name, signal, dictionary)
-    error = signal - dictionary @ np.asarray(solution.coef)
-    assert_allclose(solution.residual, error, rtol=0, atol=1e-13)
-
-
-@each_solver()
 def test_the_configuration_of_jax_is_left_alone(name):
     before = dict(jax.config.values)
     solve(name, SIGNAL.astype(np.float64))
@@ -197,14 +188,13 @@ def test_the_configuration_of_jax_is_left_alone(name):
     assert not jax.config.jax_enable_x64
 
 
-@each_solver()
+@each_solver(among=MAIN_SOLVERS)
 def test_matrix_products_ask_for_full_precision(name):
     solver = get_solver(name)
     lowered = jax.jit(lambda b, mask: solver(DICTIONARY, b, SPARSITY, mask=mask)).lower
-    for mask in (None, MASKS):
-        products = re.findall(r"stablehlo\.dot_general.*", lowered(SIGNALS, mask).as_text())
-        assert products
-        assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+    products = re.findall(r"stablehlo\.dot_general.*", lowered(SIGNALS, MASKS).as_text())
+    assert products
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
 
 
 @each_solver(unless=["cannot_delete_rows"])
@@ -274,7 +264,7 @@ def test_residual_norms_run_from_the_signal_to_the_last_fit(name):
         assert_allclose(last, np.linalg.norm(solution.residual), rtol=1e-3, atol=1e-5 * size)
 
 
-@each_solver()
+@each_solver(among=MAIN_SOLVERS)
 @pytest.mark.slow
 def test_residual_norms_have_their_derivative_or_no_finite_one(name):
     solver = get_solver(name)

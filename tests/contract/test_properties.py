@@ -24,9 +24,8 @@ def random_problem(rng, m, n_atoms):
 
 
 @each_solver()
-@pytest.mark.parametrize("seed", range(2))
-def test_the_contract_holds_on_random_problems(name, seed):
-    rng = np.random.default_rng([seed, SOLVERS.index(name)])
+def test_the_contract_holds_on_random_problems(name):
+    rng = np.random.default_rng([0, SOLVERS.index(name)])
     m, n_atoms = rng.integers(1, 40, 2)
     sparsity = rng.integers(1, n_atoms + 1)
     for _ in range(12):

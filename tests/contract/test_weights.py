@@ -42,7 +42,7 @@ def assert_scaled_rows(name, dictionary, signals, **options):
         assert_same(as_scaled_problem(row(solution, i), WEIGHTS[i]), row(expected, i))
 
 
-@each_solver(taking="weights")
+@each_solver(unless=["learned"])
 def test_the_answer_is_that_of_the_scaled_rows(name):
     assert_scaled_rows(name, DICTIONARY, SIGNALS)
 
@@ -78,7 +78,7 @@ def test_values_are_those_of_weighted_least_squares():
     assert_array_equal(solution.weights, WEIGHTS)
 
 
-@each_solver(taking="weights")
+@each_solver()
 def test_zero_is_a_mask_and_the_unit_of_weights_does_not_matter(name):
     signals, expected = np.where(MASKS, SIGNALS, np.nan), solve(name, SIGNALS, weights=1.0 * MASKS)
     assert_array_equal(expected.mask, MASKS)
