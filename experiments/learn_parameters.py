@@ -1,4 +1,4 @@
-"""Learning (p, sigma_scale) for the paper's six noises and for occluded faces.
+"""Learning (p, sigma_scale) for the paper's six noises, occluded faces and a heartbeat with spikes.
 
 The paper's values, a grid search, learning from the truth and learning without it all choose on
 the same signals, and are judged on others.
@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.ticker import NullFormatter
 
 import itl_jax as itl
-from experiments.harness import inputs
+from experiments.harness import everyday, inputs
 from experiments.harness.reports import markdown, panels
 from experiments.harness.runs import Run, from_command_line, grid
 
@@ -30,6 +30,7 @@ class Task(NamedTuple):
     data: tuple[Any, ...]
     unlabelled: tuple[Any, Any]
     judge: Callable[[dict[str, Any]], Any]
+    sparsity: int = SPARSITY
 
 
 def synthetic(noise: str, n_train: int, n_test: int, seed: int) -> Task:
@@ -58,26 +59,54 @@ def faces(n_train: int, n_test: int, seed: int) -> Task:
     return Task(objective, data, (job.dictionary, job.signals[train]), judge)
 
 
+def heartbeat(source: str, n_train: int, n_test: int, seed: int) -> Task:
+    """Frames with clicks as 32 of 512 cosines, judged by the distance from the clean frames."""
+    job = everyday.frame_job(everyday.recordings()[source], "clicks", n_train + n_test, seed)
+    order, atoms = (
+        np.random.default_rng(seed).permutation(len(job.clean)),
+        np.float32(job.dictionary),
+    )
+    signals, clean = (np.float32(x[order] / job.clean.std()) for x in (job.signals, job.clean))
+
+    def distance(params: dict[str, Any], atoms: Any, signals: Any, clean: Any) -> Any:
+        fits = itl.reconstruct(atoms, itl.inok_omp(atoms, signals, job.sparsity, **params))
+        return jax.numpy.linalg.norm(fits - clean, axis=1).mean()
+
+    train, test = ((atoms, signals[part], clean[part]) for part in np.s_[:n_train, n_train:])
+    return Task(distance, train, train[:2], lambda params: distance(params, *test), job.sparsity)
+
+
 def measure(
-    case: str, way: str, n_train: int, n_test: int, side: int, steps: int, seed: int, **_: str
+    case: str, way: str, n_train: int, n_test: int, size: int, keys: int, seed: int, **_: str
 ) -> list[dict[str, Any]]:
-    """One row for each point that `way` tried. The chosen one also has a held-out error."""
-    task = (faces if case == "faces" else partial(synthetic, case))(n_train, n_test, seed)
+    """One row for each point that `way` tried, in `size` steps or on a grid with this side.
+
+    The chosen one also has a held-out error. Without labels there is a run for each of the `keys`.
+    """
+    build = synthetic if case in itl.datasets.NOISES else heartbeat
+    task = (faces if case == "faces" else partial(build, case))(n_train, n_test, seed)
+
+    def rows_of(points: list[dict[str, Any]], losses: Any, key: int = 0) -> list[dict[str, Any]]:
+        rows = [x | {"loss": loss, "key": key} for x, loss in zip(points, losses, strict=True)]
+        best = np.nanargmin(losses)
+        error = float(task.judge(points[best]))
+        rows[best] |= {"error": error, "solves": len(points) * (way != "paper")}
+        return rows
+
     if way in ("paper", "grid"):
-        ps, scales = np.geomspace(*P_RANGE, side), np.geomspace(*SCALE_RANGE, side)
+        ps, scales = np.geomspace(*P_RANGE, size), np.geomspace(*SCALE_RANGE, size)
         points = [START] if way == "paper" else grid(p=list(ps), sigma_scale=list(scales))
-        losses = [task.objective(point, *task.data) for point in points]
-    else:
-        objective, data = task.objective, task.data
-        if way == "holdout":
-            objective = partial(itl.holdout_loss, sparsity=SPARSITY)
-            data = (*task.unlabelled, jax.random.key(seed + 1))
-        _, history = itl.tune(objective, START, *data, steps=steps)
-        points = [{name: history.params[name][i] for name in START} for i in range(steps)]
-        losses = history.loss
-    rows = [point | {"loss": loss} for point, loss in zip(points, losses, strict=True)]
-    best = np.nanargmin(losses)
-    rows[best] |= {"error": task.judge(points[best]), "solves": len(points) * (way != "paper")}
+        objective = jax.jit(task.objective)
+        return rows_of(points, [float(objective(point, *task.data)) for point in points])
+    objective, runs = task.objective, [task.data]
+    if way == "holdout":
+        objective = partial(itl.holdout_loss, sparsity=task.sparsity)
+        runs = [(*task.unlabelled, jax.random.key(key)) for key in range(keys)]
+    tune, rows = jax.jit(partial(itl.tune, objective, START, steps=size)), []
+    for key, data in enumerate(runs):
+        history = jax.device_get(tune(*data)[1])
+        points = [{name: history.params[name][i] for name in START} for i in range(size)]
+        rows += rows_of(points, history.loss, key)
     return rows
 
 
@@ -90,7 +119,7 @@ def draw(run: Run) -> None:
         mesh = ax.contourf(surface.columns, surface.index, np.log10(surface), 14, cmap="Blues")
         figure.colorbar(mesh, format="%.2f", label="log10 of the training loss")
         for way, colour in (("supervised", "tab:red"), ("holdout", "tab:orange")):
-            tried = rows[rows.way == way]
+            tried = rows[(rows.way == way) & (rows.key == 0)]
             records = tried[tried.loss == tried.loss.cummin()]
             ax.plot(tried.p, tried.sigma_scale, ".", color=colour, markersize=2)
             ax.plot(records.p, records.sigma_scale, color=colour, label=way)
@@ -99,13 +128,14 @@ def draw(run: Run) -> None:
         ax.set(title=case, xlabel="p", ylabel="sigma_scale", xscale="log", yscale="log")
         ax.set_xticks([0.5, 1, 2, 3], ["0.5", "1", "2", "3"])
         ax.xaxis.set_minor_formatter(NullFormatter())
-    figure.legend(*axes[0].get_legend_handles_labels(), loc=(0.84, 0.2))
+    axes[0].legend(fontsize=8)
     run.save(figure, "learn_parameters")
 
 
 def tables(run: Run) -> dict[str, str]:
-    """The held-out error of each choice, with the choice and its number of batch solves."""
+    """The held-out error of each choice, with it and its batch solves. Of keys, the worst."""
     chosen = run.read("learn_parameters").dropna(subset="error")
+    chosen = chosen.loc[chosen.groupby(["case", "way"], sort=False).error.idxmax()]
     chosen["way"] += [f", {solves:.0f} solves" for solves in chosen.solves]
     chosen["text"] = [
         f"{r.error:.3g} ({r.p:.2f}, {r.sigma_scale:.2f})" for r in chosen.itertuples()
@@ -114,20 +144,25 @@ def tables(run: Run) -> dict[str, str]:
     return {"learn_parameters": markdown(table)}
 
 
-def main(run: Run) -> None:
-    common = {
-        "way": ["paper", "grid", "supervised", "holdout"],
-        "n_train": run.pick(4, 32, 128),
-        "side": run.pick(2, 5, 15),
-        "steps": run.pick(2, 25, 100),
-        "seed": 0,
-    }
+def cells_of(run: Run) -> list[dict[str, Any]]:
+    sizes = {"paper": 1, "grid": run.pick(2, 5, 15), "supervised": run.pick(2, 25, 60)}
+    sizes["holdout"], n_train = run.pick(2, 25, 40), run.pick(4, 32, 128)
     noises = list(itl.datasets.NOISES[: run.pick(1, 6, 6)])
-    cells = grid(case=noises, n_test=run.pick(4, 64, 256), **common)
+    cases = grid(case=noises, n_train=n_train, n_test=run.pick(4, 64, 256))
     if inputs.have_faces():
-        n_test = run.pick(4, 256, 1077)
-        cells += grid(case="faces", n_test=n_test, occluder=inputs.occluder()[1], **common)
-    run.collect("learn_parameters", measure, cells)
+        n_test, occluder = run.pick(4, 256, 1077), inputs.occluder()[1]
+        cases += grid(case="faces", n_train=n_train, n_test=n_test, occluder=occluder)
+    if run.size != "tiny":
+        source = "ecg" if "ecg" in everyday.recordings() else "generated pulses"
+        cases += grid(case=source, n_train=32, n_test=run.pick(32, 128, 128))
+    common = {"keys": run.pick(1, 1, 5), "seed": 0}
+    return [
+        case | {"way": way, "size": size} | common for case in cases for way, size in sizes.items()
+    ]
+
+
+def main(run: Run) -> None:
+    run.collect("learn_parameters", measure, cells_of(run))
     draw(run)
     print(*tables(run).values())
 

@@ -15,7 +15,7 @@ from itl_jax.reconstruction import reconstruct
 from itl_jax.restoration import Restoration, restore
 from itl_jax.solution import Solution, Status
 from itl_jax.solvers.cosamp import cosamp
-from itl_jax.solvers.custom import custom_omp
+from itl_jax.solvers.custom import custom_omp, soft_omp
 from itl_jax.solvers.gomp import gomp
 from itl_jax.solvers.htp import htp
 from itl_jax.solvers.lomp import lomp, train_lomp
@@ -65,6 +65,7 @@ __all__ = [
     "restore",
     "robust_htp",
     "robust_omp",
+    "soft_omp",
     "train_lomp",
     "tune",
 ]

@@ -86,10 +86,11 @@ def holdout_loss(
     fraction: float = 0.2,
     solver: Callable[..., Solution] = inok_omp,
 ) -> Float[Array, ""]:
-    """The mean absolute error at entries that were hidden from the solver. It needs no truth.
+    """The mean of √|error| at entries that were hidden from the solver. It needs no truth.
 
-    Each observed entry is hidden with probability `fraction`, drawn from `key`. The error is
-    absolute because the hidden entries hold outliers too. If none is hidden, the loss is NaN.
+    Each observed entry is hidden with probability `fraction`, drawn from `key`. The hidden entries
+    hold outliers too, and under the root a fit gains nothing by leaning towards them. If none is
+    hidden, the loss is NaN.
     """
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
@@ -139,4 +140,7 @@ def _hide(
 @compiled_by_rows(light=True)
 def _hidden_errors(dictionary: Array, rows: tuple[Array, Array, Array]) -> Array:
     signals, coef, hidden = rows
-    return jnp.sum(jnp.abs(jnp.where(hidden, signals - matmul(coef, dictionary.T), 0)), axis=-1)
+    errors = jnp.where(hidden, signals - matmul(coef, dictionary.T), 0)
+    return jnp.sum(
+        jnp.where(errors == 0, 0, jnp.sqrt(jnp.abs(jnp.where(errors == 0, 1, errors)))), -1
+    )

@@ -1,7 +1,7 @@
 """What a solver is made of: a search, the loss of its last fit, and the units of its parameters."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int32
 from itl_jax.core.arithmetic import dot, rounding
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.kernel import width_rule
-from itl_jax.core.problem import Row
-from itl_jax.solution import Status
+from itl_jax.core.problem import Problem, Row
+from itl_jax.solution import Solution, Status
 
 
 class Found(NamedTuple):
@@ -75,9 +75,11 @@ class Method(NamedTuple):
         heeds_limit: whether it reads L from `row.most_atoms`, so that spare slots change nothing.
         stores_atoms: whether the selected atoms fit into memory. If not, its derivative uses only
             products with the dictionary, and its loss must have a width that the fit does not move.
+        unrolled: for a method that JAX differentiates step by step. It codes the whole `Problem`,
+            in the place of `search` and the implicit rule.
     """
 
-    search: Callable[[Atoms, Row, int], Found]
+    search: Any
     loss: Loss
     units: Units = Units()
     prepare: Callable[[Atoms, Row, int], Atoms] = lambda atoms, rows, sparsity: atoms
@@ -87,6 +89,7 @@ class Method(NamedTuple):
     fails_on_fill_values: bool = False
     heeds_limit: bool = False
     stores_atoms: bool = True
+    unrolled: Callable[[Problem], Solution] | None = None
 
 
 def floored_width(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:

@@ -38,6 +38,7 @@ class Row(NamedTuple):
         limit: the most atoms, if that is traced. Slots beyond it stay empty.
         roots: of any weights that the signal has been multiplied by. Its atoms are scaled alike.
         keywords: the values of any `Keyword` that has one for each entry.
+        unit: what the signal, times the roots of any weights, was divided by.
         share: with `joint`, how much the signal counts in its group.
         total: with `sum_to_one`, what the values over their atoms' lengths must sum to.
         shared: any arrays that the solver was given for all rows, such as a network.
@@ -50,6 +51,7 @@ class Row(NamedTuple):
     limit: Any = None
     roots: Any = None
     keywords: dict[str, Array] = {}
+    unit: Any = None
     share: Any = None
     total: Float[Array, ""] | None = None
     shared: Any = None

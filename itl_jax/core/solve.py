@@ -27,7 +27,7 @@ from itl_jax.core.units import (
     unit_row,
 )
 from itl_jax.derivatives.implicit import field_changes
-from itl_jax.pursuit.joint import group_max, with_share
+from itl_jax.pursuit.joint import group_max, with_unit
 from itl_jax.solution import Solution, Status
 
 
@@ -56,7 +56,7 @@ def _spread(arrays: Any, shape: tuple[int, ...]) -> Any:
 def _transformed(problem: Problem) -> Solution:
     """Each keyword changes the problem in turn, and hands it on."""
     if not problem.transforms:
-        return _solve_batch(problem.with_rows(keywords={}))
+        return (problem.method.unrolled or _solve_batch)(problem.with_rows(keywords={}))
     (name, transform), *others = problem.transforms
     value = (problem.keywords | problem.rows.keywords).get(name)
     return transform(_transformed, problem.replace(transforms=tuple(others)), value)
@@ -113,7 +113,7 @@ def _solve_row(
 ) -> tuple[Solution, LastFit]:
     row, peak, valid = unit_row(given, finite, method.units)
     seen, norms = atoms.scaled(row.scales()).normalized()
-    row = with_share(row._replace(roots=None), peak)
+    row = with_unit(row._replace(roots=None), peak)
     found = method.search(seen, row, sparsity)
     values = found.values / pick(norms, found.support)
     error = row.signal - seen.fit(found.support, found.values)

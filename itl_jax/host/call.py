@@ -27,7 +27,7 @@ from itl_jax.keywords.level import without_level
 from itl_jax.operators.operator import as_dictionary, in_common_dtype
 from itl_jax.solution import Solution
 
-Solver = TypeVar("Solver", bound=Callable[..., Solution])
+Solver = TypeVar("Solver", bound=Callable[..., Any])
 # A pursuit holds about this many copies of its span.
 _COPIES = 2
 _solve = compiled()(solve)

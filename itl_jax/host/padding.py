@@ -58,7 +58,7 @@ def is_small(problem: Problem) -> bool:
     n, dictionary = math.prod(problem.rows.signal.shape[:-1]), problem.dictionary
     work = n * problem.slots * dictionary.size if isinstance(dictionary, jax.Array) else math.inf
     small = 0 < n <= _MOST_SIGNALS and work <= _MOST_WORK
-    return small and _pads.get() and is_eager_on_one_device(problem)
+    return small and _pads.get() and not problem.method.unrolled and is_eager_on_one_device(problem)
 
 
 def solve_padded(solve: Solve, problem: Problem) -> Solution:

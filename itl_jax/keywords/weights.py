@@ -44,7 +44,7 @@ def _weighted(solve: Solve, problem: Problem, weights: Array) -> Solution:
     params = problem.method.units.scaled(given.params, unit)
     params["tol"] = jnp.where(usable, params["tol"], -1)  # So a row with a bad weight is invalid.
     solution = solve(
-        problem.with_rows(signal=signal, mask=roots > 0, roots=roots, params=params, share=unit)
+        problem.with_rows(signal=signal, mask=roots > 0, roots=roots, params=params, unit=unit)
     )
 
     def unweighted(fields: dict[str, Array]) -> dict[str, Array]:

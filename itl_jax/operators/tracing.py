@@ -47,12 +47,11 @@ def output_of(matvec: Any, code: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return output
 
 
-def as_pytree(matvec: Callable[[Array], Array], code: Any) -> Partial:
-    """`matvec`, with the arrays that it closes over as leaves."""
-    traced = jax.make_jaxpr(lambda x: matvec(x))(code)
-    return Partial(
-        partial(_evaluate, _precise(traced.jaxpr)), list(map(jnp.asarray, traced.consts))
-    )
+def as_pytree(function: Callable[..., Array], *shapes: Any) -> Partial:
+    """`function` for arguments of these `shapes`, with the arrays that it closes over as leaves."""
+    traced = jax.make_jaxpr(lambda *arguments: jnp.asarray(function(*arguments)))(*shapes)
+    arrays = list(map(jnp.asarray, traced.consts))
+    return Partial(partial(_evaluate, _precise(traced.jaxpr)), arrays)
 
 
 def at_full_precision(matvec: Callable[[Array], Array], code: Array) -> Array:
@@ -80,8 +79,8 @@ def _precise(part: Any) -> Any:
     return part.replace(eqns=steps)  # type: ignore
 
 
-def _evaluate(program: Any, arrays: list[Array], code: Array) -> Array:
-    return jaxpr_as_fun(ClosedJaxpr(program, arrays))(code)[0]
+def _evaluate(program: Any, arrays: list[Array], *arguments: Any) -> Array:
+    return jaxpr_as_fun(ClosedJaxpr(program, arrays))(*jax.tree.leaves(arguments))[0]
 
 
 def check_linear(matvec: Partial, code: jax.ShapeDtypeStruct) -> None:

@@ -32,14 +32,14 @@ def _over_group(reduce: Callable[..., Array]) -> Callable[[Row, Array], Array]:
 group_sum, group_max, group_all = _over_group(jnp.sum), _over_group(jnp.max), _over_group(jnp.all)
 
 
-def with_share(row: Row, peak: Array) -> Row:
-    """`row`, which was divided by `peak`, with a `share` by its size beside the others'."""
+def with_unit(row: Row, peak: Array) -> Row:
+    """`row`, which was divided by `peak`, with its `unit` and any `share` in its group."""
+    unit = 1 if row.unit is None else row.unit
     if not row.options.joint:
-        return row
+        return row._replace(unit=peak * unit)
     size = jnp.where((row.signal != 0).any(), peak, jnp.finfo(peak.dtype).tiny)
-    if row.share is not None:
-        size *= row.share / group_max(row, row.share)
-    return row._replace(share=size / group_max(row, size))
+    size *= 1 if row.unit is None else unit / group_max(row, row.unit)
+    return row._replace(unit=peak * unit, share=size / group_max(row, size))
 
 
 def pooled_selector(row: Row, selector: Selector) -> Selector:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from itl_jax.batching.primitives import on_device, subtract_rows, until_done
-from itl_jax.core.arithmetic import dot, matmul, norm, project, squares
+from itl_jax.core.arithmetic import dot, matmul, norm, project, real_size, squares
+from itl_jax.core.kernel import half_square, nok_gamma
 from itl_jax.core.linear_algebra import conjugate_gradients, invert_positive
 from itl_jax.core.method import Loss, Units, floored_width
 from itl_jax.core.problem import Row
@@ -32,11 +33,29 @@ class Iterate(NamedTuple):
     converged: Bool[Array, ""]
 
 
+def kernel_params(sigma: ArrayLike | None, sigma_scale: ArrayLike) -> dict[str, ArrayLike]:
+    """The parameters that `kernel_sigma` reads."""
+    return {"sigma_scale": sigma_scale} | ({} if sigma is None else {"sigma": sigma})
+
+
 def kernel_sigma(row: Row, error: Float[Array, " m"]) -> Float[Array, ""]:
     """The caller's `sigma`, or else `sigma_scale` times equation 26."""
     if "sigma" in row.params:
         return row.params["sigma"]
     return row.params["sigma_scale"] * floored_width(row, error)
+
+
+def _nok_weights(row: Row, error: Array) -> Array:
+    u = half_square(real_size(error), kernel_sigma(row, error))
+    return row.observed(nok_gamma(u, row.params["p"], row.params["weight_floor"]))
+
+
+def _nok_report(row: Row, error: Array) -> tuple[Array, Array]:
+    sigma = kernel_sigma(row, error)
+    return row.observed(jnp.exp(-half_square(real_size(error), sigma))), sigma
+
+
+NOK_LOSS = Loss(_nok_weights, _nok_report)
 
 
 def weighted_step(

@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from itl_jax.host.arguments import check_count
 from itl_jax.host.call import check_options, check_problem, run, takes_keywords
 from itl_jax.operators.operator import DictionaryLike
+from itl_jax.pursuit.reweighting import kernel_params
 from itl_jax.pursuit.selection import inner_product, normalized_correlation
 from itl_jax.solution import Solution
 from itl_jax.solvers.nok.search import nok_method
@@ -66,7 +67,7 @@ def inok_omp(
         Zhang, Gao, Sun and Blumenstein, "A robust matching pursuit algorithm using information
         theoretic learning", 2020.
     """
-    params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
+    params = kernel_params(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
     method = nok_method(
         normalized_correlation, check_count("max_reweights", max_reweights, minimum=0)
     )
@@ -96,7 +97,7 @@ def kns_omp(
     As published, it prefers long atoms. On unit atoms it equals `inok_omp`, which describes
     the arguments.
     """
-    params = _width(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
+    params = kernel_params(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
     method = nok_method(inner_product, check_count("max_reweights", max_reweights, minimum=0))
     problem = check_problem(dictionary, signal, mask, keywords)
     return run(method, problem, sparsity, tol=tol, reweight_tol=reweight_tol, **params)
@@ -136,7 +137,3 @@ def cmp(
         reweight_tol=reweight_tol,
         **keywords,
     )
-
-
-def _width(sigma: ArrayLike | None, sigma_scale: ArrayLike) -> dict[str, ArrayLike]:
-    return {"sigma_scale": sigma_scale} | ({} if sigma is None else {"sigma": sigma})

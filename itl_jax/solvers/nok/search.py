@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax.batching.blocks import in_groups
-from itl_jax.core.arithmetic import count_of, real_size
+from itl_jax.core.arithmetic import count_of
 from itl_jax.core.atoms import Atoms
-from itl_jax.core.kernel import half_square, nok_gamma
-from itl_jax.core.method import Found, Loss, Method, floored_width
+from itl_jax.core.method import Found, Method, floored_width
 from itl_jax.core.problem import Row
 from itl_jax.pursuit import reweighting
 from itl_jax.pursuit.pursue import finish, pursue
@@ -18,6 +17,7 @@ from itl_jax.pursuit.reweighting import (
     EXACT,
     FINE,
     KERNEL_UNITS,
+    NOK_LOSS,
     ROUGH,
     fit_at,
     kernel_sigma,
@@ -27,19 +27,6 @@ from itl_jax.pursuit.reweighting import (
 from itl_jax.pursuit.selection import Selection
 from itl_jax.pursuit.simplex import constrained
 from itl_jax.pursuit.span import Span
-
-
-def _weigh(row: Row, error: Array) -> Array:
-    u = half_square(real_size(error), kernel_sigma(row, error))
-    return row.observed(nok_gamma(u, row.params["p"], row.params["weight_floor"]))
-
-
-def _report(row: Row, error: Array) -> tuple[Array, Array]:
-    sigma = kernel_sigma(row, error)
-    return row.observed(jnp.exp(-half_square(real_size(error), sigma))), sigma
-
-
-NOK_LOSS = Loss(_weigh, _report)
 
 
 def _regime(row: Row, span: Span, size: Array) -> tuple[Array, Array]:
@@ -59,7 +46,7 @@ def _refit(
 
     Where BFGS is not safe, the paper's iteration does it. BFGS needs a third of the steps or less.
     """
-    weigh, tol = functools.partial(_weigh, row), row.params["reweight_tol"]
+    weigh, tol = functools.partial(NOK_LOSS.weigh, row), row.params["reweight_tol"]
     # No selection follows the last atom, so only `tol` or `positive` can need this fit then.
     needed = size < row.most_atoms(len(span.basis))
     needed |= (row.params["tol"] > 0) | row.options.positive
@@ -79,7 +66,7 @@ def _refit(
 
 def _last_fit(max_reweights: int, row: Row, span: Span, size: Array) -> tuple[Array, Array]:
     """The values that the caller gets, which come from the paper's iteration."""
-    weigh, (steady, _) = functools.partial(_weigh, row), _regime(row, span, size)
+    weigh, (steady, _) = functools.partial(NOK_LOSS.weigh, row), _regime(row, span, size)
     accuracy = jnp.where(steady, FINE, EXACT)
     return last_fit(span, weigh, row.params["reweight_tol"], max_reweights, accuracy)
 
