@@ -17,6 +17,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 PUBLISHED = Run("full", DOCS / "results")
 SOURCES = (
     "learn_parameters",
+    "end_to_end",
     "learn_dictionary",
     "learned_atoms",
     "parts",

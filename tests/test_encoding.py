@@ -97,16 +97,14 @@ def test_the_bar_shows_on_a_terminal_and_in_a_notebook_but_not_in_a_log(capsys, 
     assert not shows(progress=False)
 
 
-def test_a_new_value_of_a_custom_parameter_compiles_nothing():
-    traces = []
-
+def test_a_new_value_of_a_custom_parameter_compiles_nothing(caplog):
     def cauchy(z, params):
-        traces.append(z)
         return 1 / (1 + (z / params["c"]) ** 2)
 
     def encode(c):
         return itl.encode(itl.custom_omp, np.ones((9, 1)), [[1] * 8 + [9]], 1, weight=cauchy, c=c)
 
-    narrow, count = encode(0.1), len(traces)
-    assert narrow.values < 1.1 < encode(50).values
-    assert len(traces) == count
+    narrow = encode(0.1)
+    with jax.log_compiles():
+        assert narrow.values < 1.1 < encode(50).values
+    assert "Compiling" not in caplog.text

@@ -149,6 +149,14 @@ def test_tuning(run):
     assert_allclose(page.gradient, without, atol=1e-3)
 
 
+def test_training(run):
+    with jax.numpy_dtype_promotion("standard"):  # optax needs it.
+        page = run("training")
+    assert page.after < 0.8 * page.before
+    assert np.all(np.any(np.asarray(page.slopes.atoms), axis=0)), "every atom gets a gradient"
+    assert_allclose(page.solution.coef, page.problem.coef, atol=1e-3)
+
+
 def test_large(run):
     solution = run("large").solution
     norms = solution.residual_norms[solution.n_selected < 12]

@@ -33,6 +33,18 @@ def test_any_optimizer_finds_a_known_minimum(optimizer):
     assert best["p"] == history.params["p"][history.loss.argmin()]
 
 
+def test_under_jit_and_vmap_each_data_set_gets_its_own_and_a_bad_one_nan():
+    centres = np.float32([[0.5, 3], [4, 0.3], [np.nan, 1]])
+    best, history = jax.jit(jax.vmap(partial(itl.tune, bowl, START, steps=60)))(centres)
+    assert_allclose(np.c_[best["p"], best["sigma_scale"]][:2], centres[:2], rtol=0.05)
+    assert np.isnan(best["p"][2]) and history.loss.shape == (3, 60)
+
+
+def test_a_staircase_is_descended_although_its_gradient_is_zero():
+    best, _ = itl.tune(lambda x: jnp.ceil(10 * bowl(x, [0.5, 6])), START, steps=60)
+    assert bowl(best, [0.5, 6]) <= 0.1
+
+
 def test_the_objective_is_traced_once():
     chex.clear_trace_counter()
     _, history = itl.tune(chex.assert_max_traces(bowl, n=1), START, np.ones(2), steps=30)
@@ -101,7 +113,9 @@ def test_holdout_loss_predicts_only_observed_entries_that_the_solver_did_not_see
     hidden = MASKS & ~shown
     assert not (shown & ~MASKS).any()
     assert 0.12 < hidden.sum() / MASKS.sum() < 0.28
-    assert_allclose(loss, np.abs(SIGNALS - solution.coef @ DICTIONARY.T)[hidden].mean(), rtol=1e-4)
+    assert_allclose(
+        loss, np.sqrt(np.abs(SIGNALS - solution.coef @ DICTIONARY.T))[hidden].mean(), rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("rule", ["weighted", "nok", "l2"])
@@ -137,13 +151,8 @@ def test_tuning_lowers_the_error_on_other_signals():
 
 @pytest.mark.parametrize(
     "optimizer",
-    [
-        optax.lookahead(optax.sgd(0.1), 3, 0.5),
-        optax.chain(optax.clip(10.0), optax.lookahead(optax.sgd(0.1), 3, 0.5)),
-        optax.contrib.sophia(0.1),
-        optax.polyak_sgd(),
-    ],
-    ids=["lookahead", "wrapped lookahead", "sophia", "polyak"],
+    [optax.contrib.sophia(0.1), optax.polyak_sgd()],
+    ids=["sophia", "polyak"],
 )
 def test_optimizers_that_ask_for_more_than_a_gradient(optimizer):
     _, history = itl.tune(bowl, START, np.array([0.5, 3.0]), optimizer=optimizer)

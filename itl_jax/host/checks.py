@@ -18,7 +18,7 @@ def check_sparsity(sparsity: Any, n_atoms: int, name: str = "sparsity") -> int:
         if name != "sparsity" or not (is_traced(sparsity) or np.ndim(sparsity)):
             raise
         raise TypeError(
-            f"{error} With `max_sparsity`, `omp`, `ols`, `inok_omp` and `robust_omp` also take a "
+            f"{error} With `max_sparsity`, a solver that offers it also takes a "
             "traced one, or one for each signal."
         ) from None
     if count > n_atoms:

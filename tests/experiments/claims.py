@@ -23,6 +23,7 @@ def recognises(rows):
 
 
 CLAIMS = {
+    "end_to_end": ("end_to_end", lambda rows: rows.error.iloc[2] < 0.8 * rows.error.iloc[0]),
     "restore_ablation": ("restore_ablation", lambda rows: rows.loss.iloc[-1] > 3),
     "learn_parameters": ("learn_parameters", tuning_is_no_worse_than_the_papers_setting),
     "learn_dictionary": ("learn_dictionary", lambda rows: (rows.inok_omp > rows.omp).all()),

@@ -21,8 +21,9 @@ def test_it_runs_and_makes_its_tables(name, tmp_path, request):
     if name in (*paper.WITH_FACES, "figures356_one_image"):
         request.getfixturevalue("yale_b_path")
     experiment, run = importlib.import_module(f"experiments.{name}"), Run("tiny", tmp_path)
-    # This one calls optax itself, which needs the usual promotion.
-    with jax.numpy_dtype_promotion("standard" if name == "learn_dictionary" else "strict"):
+    # These call optax themselves, which needs the usual promotion.
+    lenient = name in ("learn_dictionary", "end_to_end")
+    with jax.numpy_dtype_promotion("standard" if lenient else "strict"):
         experiment.main(run)
     results, claim = CLAIMS[name]
     assert claim(run.read(results)), run.read(results).to_string(max_colwidth=20)

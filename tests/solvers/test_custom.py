@@ -1,5 +1,6 @@
 """`custom_omp` rebuilds the built-in solvers from a few lines, derivatives included."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +109,45 @@ def by_keyword(w):
     return itl.custom_omp(DICTIONARY, SIGNAL, 3, weight=scaled_cauchy, w=w).values[0]
 
 
-@pytest.mark.parametrize("name", ["sum_to_one", "max_sparsity", "positive", "refine"])
+@pytest.mark.parametrize("name", ["sum_to_one", "joint", "refine"])
 def test_another_solvers_keyword_is_refused(name):
     with pytest.raises(TypeError, match=f"`{name}` is not offered"):
         itl.custom_omp(DICTIONARY, SIGNAL, 3, **{name: 1})
+
+
+def by_network(z, params):
+    return jax.nn.sigmoid(jax.vmap(params["network"])(z**2) + params["bias"])
+
+
+def test_parameters_may_be_networks_and_of_any_sign():
+    network = eqx.nn.MLP("scalar", "scalar", 4, 1, key=jax.random.key(0))
+
+    def by_keyword(network):
+        options = {"weight": by_network, "network": network, "bias": -1}
+        return itl.custom_omp(DICTIONARY, SIGNAL, 3, **options).values[0]
+
+    def by_closure(network):
+        def weight(z, _):
+            return by_network(z, {"network": network, "bias": -1})
+
+        return itl.custom_omp(DICTIONARY, SIGNAL, 3, weight=weight).values[0]
+
+    ours, expected = (
+        eqx.filter_grad(f)(network).layers[1].weight for f in (by_keyword, by_closure)
+    )
+    assert np.abs(expected).max() > 1e-4
+    assert_allclose(ours, expected, rtol=1e-3)
+
+
+def below_the_noise(residual, n_selected, params):
+    return (jnp.linalg.norm(residual) < params["noise"]) | (n_selected >= params["most"])
+
+
+@pytest.mark.parametrize("scale", [1, 1e3])
+def test_a_stopping_rule_sees_the_count_and_the_error_in_the_signals_units(scale):
+    norms = solve("omp", SIGNALS).residual_norms
+    for noise, most in ((0.3, 9), (0.0, 4), (9.0, 9)):
+        options = {"stop": below_the_noise, "noise": noise * scale, "most": np.array(most)}
+        solution = solve("custom_omp", SIGNALS * scale, **options)
+        assert solution.n_selected.tolist() == np.minimum((norms >= noise).sum(1), most).tolist()
+        assert (solution.status == itl.Status.TOLERANCE_REACHED).all()
