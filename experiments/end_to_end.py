@@ -51,7 +51,7 @@ def best_on_grid(error: Callable[[dict[str, Any]], Any], side: int) -> dict[str,
 
 def soft_recovery(logs: Any, key: Any, data: Any) -> Any:
     rows = jax.random.choice(key, len(data[1]), (32,))
-    code = itl.soft_omp(data[0], data[1][rows], 5, temperature=0.03, **jax.tree.map(jnp.exp, logs))
+    code = itl.soft_omp(data[0], data[1][rows], 5, **jax.tree.map(jnp.exp, logs))
     return jnp.linalg.norm(code - data[2][rows], axis=1).mean()
 
 
@@ -150,15 +150,13 @@ def learned_weight(z: Any, params: Any) -> Any:
     return jnp.exp(hidden @ params["network"]["second"] - z**2 / 2)
 
 
-def soft_recognition(network: Any, key: Any, data: Any) -> Any:
-    """Minus the logarithm of the right person's share of the code."""
-    atoms, labels, faces, people = data
+def soft_misfit(network: Any, key: Any, data: Any) -> Any:
+    """The distance of the fits from the faces without their occluder."""
+    atoms, faces, clean = data
     rows = jax.random.choice(key, len(faces), (16,))
-    code = itl.soft_omp(
-        atoms, faces[rows], FACE_SPARSITY, temperature=0.03, weight=learned_weight, network=network
-    )
-    own = jnp.sum(code**2, axis=1, where=labels[None] == people[rows, None])
-    return -jnp.log(0.01 + own / jnp.sum(code**2, axis=1)).mean()
+    code = itl.soft_omp(atoms, faces[rows], FACE_SPARSITY, weight=learned_weight, network=network)
+    errors = jnp.linalg.norm(code @ atoms.T - clean[rows], axis=1)
+    return jnp.mean(errors / jnp.linalg.norm(clean[rows], axis=1))
 
 
 def loss(steps: int, side: int, count: int, seed: int, **_: str) -> list[dict[str, Any]]:
@@ -177,8 +175,8 @@ def loss(steps: int, side: int, count: int, seed: int, **_: str) -> list[dict[st
 
     keys = jax.random.split(jax.random.key(seed))
     network = {"first": jax.random.normal(keys[0], (3, 8)), "second": jnp.zeros(8)}
-    data = (train.dictionary, train.labels, train.signals, train.true_labels)
-    network = descend(soft_recognition, network, data, keys[1], steps, 0.1)
+    data = (train.dictionary, train.signals, train.clean)
+    network = descend(soft_misfit, network, data, keys[1], steps, 0.05)
     best = best_on_grid(partial(wrong, train.select(np.s_[: count // 2]), itl.inok_omp), side)
     ways = {
         "the paper's values": (itl.inok_omp, START),
@@ -198,11 +196,16 @@ def summary(run: Run) -> Any:
     return rows.groupby(["study", "case", "way"], sort=False).error.agg(["mean", "sem"])
 
 
+def by_case_and_way(column: Any) -> Any:
+    rows = column.reset_index(name="value")
+    return rows.pivot_table("value", "case", "way", aggfunc="first", sort=False)
+
+
 def draw(run: Run) -> None:
     studies = summary(run).groupby("study", sort=False)
     figure, axes = panels(1, 3, (4.2, 3.4), used=len(studies))
     for ax, (study, rows) in zip(axes, studies, strict=True):
-        means, errors = (rows.droplevel(0)[x].unstack(sort=False) for x in ("mean", "sem"))
+        means, errors = (by_case_and_way(rows[x]) for x in ("mean", "sem"))
         means.plot.bar(ax=ax, yerr=errors, rot=0, capsize=3, title=TITLES[study], xlabel="")
         ax.set_ylim(0, 1.6 * means.max(axis=None))
         ax.legend(fontsize=8, ncols=2)
@@ -211,9 +214,7 @@ def draw(run: Run) -> None:
 
 def tables(run: Run) -> dict[str, str]:
     texts = summary(run).apply(lambda row: f"{row['mean']:.3f} ± {row['sem']:.3f}", axis=1)
-    return {
-        f"end_to_end_{x}": markdown(texts[x].unstack(sort=False)) for x in texts.index.unique(0)
-    }
+    return {f"end_to_end_{x}": markdown(by_case_and_way(texts[x])) for x in texts.index.unique(0)}
 
 
 def measure(study: str, case: str, **cell: Any) -> list[dict[str, Any]]:

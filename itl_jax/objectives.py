@@ -86,10 +86,11 @@ def holdout_loss(
     fraction: float = 0.2,
     solver: Callable[..., Solution] = inok_omp,
 ) -> Float[Array, ""]:
-    """The mean of √|error| at entries that were hidden from the solver. It needs no truth.
+    """The error at entries that were hidden from the solver. It needs no truth.
 
-    Each observed entry is hidden with probability `fraction`, drawn from `key`. The hidden entries
-    hold outliers too, and under the root a fit gains nothing by leaning towards them. If none is
+    Each observed entry is hidden with probability `fraction`, drawn from `key`. The loss is
+    the mean of min(|error|, s)^1.5 over those, where s is the row's mean absolute deviation. They
+    hold outliers too, and under the cap a fit gains nothing by leaning towards these. If none is
     hidden, the loss is NaN.
     """
     if not 0 < fraction < 1:
@@ -103,7 +104,7 @@ def holdout_loss(
         key, np.asarray(fraction, float), dictionary, signals, observed
     )
     coef = solver(dictionary, signals, sparsity, mask=shown, **params).coef
-    errors = _hidden_errors(axes, dictionary, (signals, coef, hidden))
+    errors = _hidden_errors(axes, dictionary, (signals, coef, hidden, shown))
     return jnp.sum(errors) / jnp.sum(hidden, dtype=errors.dtype)
 
 
@@ -138,9 +139,14 @@ def _hide(
 
 
 @compiled_by_rows(light=True)
-def _hidden_errors(dictionary: Array, rows: tuple[Array, Array, Array]) -> Array:
-    signals, coef, hidden = rows
-    errors = jnp.where(hidden, signals - matmul(coef, dictionary.T), 0)
-    return jnp.sum(
-        jnp.where(errors == 0, 0, jnp.sqrt(jnp.abs(jnp.where(errors == 0, 1, errors)))), -1
-    )
+def _hidden_errors(dictionary: Array, rows: tuple[Array, Array, Array, Array]) -> Array:
+    signals, coef, hidden, shown = rows
+    observed = hidden | shown
+    count = jnp.maximum(jnp.sum(observed, axis=1, keepdims=True, dtype=signals.real.dtype), 1)
+
+    def mean(x: Array) -> Array:
+        return jnp.sum(jnp.where(observed, x, 0) / count, axis=1, keepdims=True)
+
+    cap = mean(jnp.abs(jnp.where(observed, signals, 0) - mean(signals)))
+    errors = jnp.abs(jnp.where(hidden, signals - matmul(coef, dictionary.T), 0))
+    return jnp.sum(jnp.minimum(errors, cap) ** 1.5, axis=1)
