@@ -97,7 +97,7 @@ def fixed_code(*arguments: Any) -> Any:
 
 def fista_code(atoms: Any, images: Any, params: Any) -> Any:
     """Thirty steps of FISTA, with a learned penalty."""
-    length, code = 1 / jnp.sum(atoms**2), jnp.zeros((len(images), atoms.shape[1]))
+    length, code = 1 / jnp.linalg.norm(atoms.T @ atoms), jnp.zeros((len(images), atoms.shape[1]))
 
     def step(state: Any, k: Any) -> tuple[Any, None]:
         moved = state[1] + length * (images - state[1] @ atoms.T) @ atoms

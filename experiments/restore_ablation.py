@@ -78,6 +78,8 @@ def series_jobs(length: int, rng: np.random.Generator) -> dict[str, Job]:
     undamaged = {
         "onset": shaking * (1 + 60 * (time % 2000 > 400) * 0.992 ** (time % 2000 - 400.0)),
         "spectrum": noise + 100 * np.exp(-((time % 130.3 - 60) ** 2) / 1.2),
+        "steps": np.repeat(5 * noise[:10], length // 10) + 0.03 * noise,
+        "sawtooth": time % 37 / 37,
         "waiting times": rng.exponential(size=length),
     }
     jobs["clicks on a trend"] = trend, trend + 3 * (time % 97 == 50), {}
@@ -93,8 +95,9 @@ def picture_jobs(side: int, rng: np.random.Generator) -> dict[str, Job]:
     undamaged = {
         "drawing": rng.normal(np.where((x == y) | (y % 31 == 9), 40, 230), 3),
         "star field": 1.0 * rng.poisson(200 + light),
-        "raw frame": 1.0 * skimage.data.coffee()[60:, 180:][y, x, y % 2 + x % 2],
     }
+    raw = skimage.data.coffee()[60:, 180:][y, x, y % 2 + x % 2] / 255
+    jobs["raw frame"] = raw, damage_photograph(rng, raw, "10% random-valued")[0], {}
     return jobs | {name: (x, x, {}) for name, x in undamaged.items()}
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from itl_jax.batching.sharding import on_whole_arrays
 from itl_jax.classifier import Rule, check_labels, selected_class_residuals
-from itl_jax.core.arithmetic import matmul, safe_norm
+from itl_jax.core.arithmetic import matmul, safe_divide, safe_norm
 from itl_jax.core.atoms import visible_part
 from itl_jax.host.call import check_problem
 from itl_jax.host.conversion import as_numbers, in_one_dtype
@@ -21,6 +21,8 @@ from itl_jax.solvers.nok import inok_omp
 
 # A class wins clearly once its residual is about this share below its rival's.
 _SOFTNESS = 0.05
+# A higher cap rewards leaning towards an occluder, and a lower one giving up a heartbeat.
+_CAP = 2 / 3
 
 
 def recovery_loss(
@@ -89,9 +91,9 @@ def holdout_loss(
     """The error at entries that were hidden from the solver. It needs no truth.
 
     Each observed entry is hidden with probability `fraction`, drawn from `key`. The loss is
-    the mean of min(|error|, s)^1.5 over those, where s is the row's mean absolute deviation. They
-    hold outliers too, and under the cap a fit gains nothing by leaning towards these. If none is
-    hidden, the loss is NaN.
+    the mean of min(|error|, s)^1.5 over those, since they hold outliers too. For a row's
+    deviations d from its mean, s is ⅔ Σd² / Σ|d|, which is near the size of its large features. If
+    no entry is hidden, the loss is NaN.
     """
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")
@@ -147,6 +149,8 @@ def _hidden_errors(dictionary: Array, rows: tuple[Array, Array, Array, Array]) -
     def mean(x: Array) -> Array:
         return jnp.sum(jnp.where(observed, x, 0) / count, axis=1, keepdims=True)
 
-    cap = mean(jnp.abs(jnp.where(observed, signals, 0) - mean(signals)))
+    deviations = jnp.abs(jnp.where(observed, signals, 0) - mean(signals))
+    usual = mean(deviations)
+    cap = _CAP * mean(deviations * safe_divide(deviations, jnp.where(usual > 0, usual, 1)))
     errors = jnp.abs(jnp.where(hidden, signals - matmul(coef, dictionary.T), 0))
     return jnp.sum(jnp.minimum(errors, cap) ** 1.5, axis=1)

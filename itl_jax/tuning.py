@@ -37,13 +37,15 @@ _ADAM = optax.scale_by_adam(b1=0.5, b2=0.7)
 class History:
     """Every point that `tune` tried, rejected ones too. The first is the start.
 
+    Its arrays are NumPy's, unless `tune` was traced.
+
     Attributes:
         loss: `(steps,)`.
         params: a dict like the parameters, whose arrays have a leading axis of `steps`.
     """
 
-    loss: Float[np.ndarray, " steps"]
-    params: dict[str, Float[np.ndarray, "steps ..."]]
+    loss: Any
+    params: dict[str, Any]
 
 
 class _Point(NamedTuple):

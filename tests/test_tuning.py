@@ -113,7 +113,8 @@ def test_holdout_loss_predicts_only_observed_entries_that_the_solver_did_not_see
     hidden = MASKS & ~shown
     assert not (shown & ~MASKS).any()
     assert 0.12 < hidden.sum() / MASKS.sum() < 0.28
-    caps = np.nanmean(np.abs(signals - np.nanmean(signals, 1, keepdims=True)), 1, keepdims=True)
+    sizes = np.abs(signals - np.nanmean(signals, 1, keepdims=True))
+    caps = 2 / 3 * np.nansum(sizes**2, 1, keepdims=True) / np.nansum(sizes, 1, keepdims=True)
     errors = np.minimum(np.abs(SIGNALS - solution.coef @ DICTIONARY.T), caps)
     assert_allclose(loss, np.mean(errors[hidden] ** 1.5), rtol=1e-3)
 

@@ -21,6 +21,7 @@ from itl_jax.core.arithmetic import (
     rounding,
     safe_divide,
     safe_sqrt,
+    set_slot,
     squares,
 )
 from itl_jax.core.linear_algebra import invert_positive
@@ -112,8 +113,8 @@ def _extended(state: _State, slot: Array, atom: Array) -> _State:
     factors = jnp.where(here, 1, -matmul(overlap, state.inverse_factor)) * inverse_norm
     coordinate = project(vector, state.error)
     return state._replace(
-        basis=jnp.where(here[:, None], vector[None], state.basis),
-        inverse_factor=jnp.where(here[:, None], factors[None], state.inverse_factor),
+        basis=set_slot(state.basis, slot, vector),
+        inverse_factor=set_slot(state.inverse_factor, slot, factors),
         coordinates=jnp.where(here, coordinate, state.coordinates),
         error=state.error - coordinate * vector,
     )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 from itl_jax.core.arithmetic import mixed_products, real_size
 from itl_jax.core.method import Loss
 from itl_jax.core.problem import Problem, Row
-from itl_jax.host.conversion import is_known, is_traced
+from itl_jax.host.conversion import is_traced
 from itl_jax.operators.tracing import as_pytree
 from itl_jax.pursuit.reweighting import kernel_sigma
 
@@ -84,7 +84,7 @@ def _as_arrays(name: str, tree: Any, dtype: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, bool) or not isinstance(leaf, numbers.Real | np.ndarray | jax.Array):
             return _Static(leaf)
-        if is_known(leaf) and not isinstance(leaf, jax.Array) and not np.isfinite(leaf).all():
+        if not isinstance(leaf, jax.Array) and not np.isfinite(np.asarray(leaf)).all():
             raise ValueError(f"`{name}` must be finite. In the place of infinity, use 1e30.")
         if isinstance(leaf, numbers.Real):
             return np.asarray(leaf, dtype)
