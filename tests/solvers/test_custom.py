@@ -151,3 +151,15 @@ def test_a_stopping_rule_sees_the_count_and_the_error_in_the_signals_units(scale
         solution = solve("custom_omp", SIGNALS * scale, **options)
         assert solution.n_selected.tolist() == np.minimum((norms >= noise).sum(1), most).tolist()
         assert (solution.status == itl.Status.TOLERANCE_REACHED).all()
+
+
+class Cauchy(eqx.Module):
+    w: jax.Array
+
+    def __call__(self, z, params):
+        return scaled_cauchy(z, {"w": self.w})
+
+
+def test_a_part_may_be_a_callable_pytree():
+    solution = itl.custom_omp(DICTIONARY, SIGNAL, 3, weight=Cauchy(jnp.float32(0.7)))
+    assert_allclose(solution.values[0], by_keyword(0.7), rtol=1e-5)

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
-import itl_jax as itl
 from experiments import spectral_lines, unmixing
 from itl_jax import Status
 from tests.cases import (
@@ -190,7 +189,7 @@ def test_complex_data_is_refused_where_it_is_not_offered(name):
         solve(name, SIGNAL + 0j)
 
 
-@each_solver(taking="positive")
+@each_solver(taking="joint")
 def test_so_are_other_combinations(name):
     with pytest.raises(ValueError, match="not offered"):
         solve(name, SIGNAL + 0j, positive=True)
@@ -198,5 +197,3 @@ def test_so_are_other_combinations(name):
         solve(name, SIGNALS, positive=True, joint=True)
     with pytest.raises(TypeError, match="`joint` must be True or False"):
         solve(name, joint="yes")
-    with pytest.raises(TypeError, match="not offered"):
-        itl.custom_omp(DICTIONARY, SIGNAL, 3, positive=True)

@@ -1,7 +1,6 @@
 """A caller's own functions and parameters, as a pytree that a solver can be handed."""
 
 import dataclasses
-import inspect
 import numbers
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from itl_jax.pursuit.reweighting import kernel_sigma
 _SOLVER_KEYWORDS = (
     "tol", "max_sparsity", "positive", "sum_to_one", "joint", "shape", "refine", "stop"
 )  # fmt: skip
+_ARRAYS = (jax.Array, np.ndarray)
 
 
 @jax.tree_util.register_static
@@ -57,7 +57,7 @@ def checked_parts(
     """`own` names the solver's scalars, which the functions find among their `params` too."""
     real = jax.ShapeDtypeStruct((), jnp.finfo(problem.rows.signal.dtype).dtype)
     for name, value in params.items():
-        if inspect.isfunction(value):
+        if callable(value) and jax.tree_util.all_leaves([value]):
             raise TypeError(f"`{name}` must hold arrays. Pass functions as `weight=` or `select=`.")
         if name in _SOLVER_KEYWORDS:
             raise TypeError(
@@ -97,7 +97,9 @@ def _as_pytree(name: str, function: Any, *shapes: Any) -> Partial:
     """A derivative rule sees only arguments, so a traced value in the closure becomes one."""
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, but it is {function!r}.")
-    plain = Partial(_with_leaves, _Static(function))
+    # A callable pytree, such as an Equinox module, keeps its arrays as leaves.
+    leaves = jax.tree.map(lambda x: x if isinstance(x, _ARRAYS) else _Static(x), function)
+    plain = Partial(_with_leaves, leaves)
     try:
         with mixed_products(shapes):
             converted = as_pytree(plain, *shapes)
@@ -108,12 +110,12 @@ def _as_pytree(name: str, function: Any, *shapes: Any) -> Partial:
     return converted if is_traced(converted) or not isinstance(function, Hashable) else plain
 
 
-def _with_leaves(function: _Static, *arguments: Any) -> Any:
+def _with_leaves(*arguments: Any) -> Any:
     def is_static(node: Any) -> bool:
         return isinstance(node, _Static)
 
     whole = jax.tree.map(lambda x: x.value if is_static(x) else x, arguments, is_leaf=is_static)
-    return function.value(*whole)
+    return whole[0](*whole[1:])
 
 
 def _gamma(row: Row, z: Array) -> Array:
