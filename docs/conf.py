@@ -1,5 +1,6 @@
 """Sphinx's settings. The site fetches nothing, so that it reads offline."""
 
+import re
 from typing import Any
 
 from docutils import nodes
@@ -22,7 +23,6 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 # Without this, `coef_` would lose its underscore.
@@ -52,6 +52,13 @@ def tidy_docstring(app: Sphinx, kind: str, name: str, thing: Any, _: Any, lines:
     lines[:] = [line if ">>>" in line else line.replace("|", r"\|") for line in kept]
 
 
+def tidy_signature(*arguments: Any) -> tuple[str | None, str | None]:
+    """A default that is a function or a class shows as its name."""
+    signature, result = arguments[-2:]
+    return signature and re.sub(r"<(?:function|class) '?(\w+)[^>]*>", r"\1", signature), result
+
+
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-docstring", tidy_docstring)
+    app.connect("autodoc-process-signature", tidy_signature)

@@ -180,7 +180,7 @@ def test_long_float32_signals_are_ranked_correctly(spread, options):
     expected = reference.itl_correlation(dictionary.astype(float), signal.astype(float), **options)
     values = itl_correlation(dictionary, signal, **options)
     assert_array_equal(np.argsort(values), np.argsort(expected))
-    assert_allclose(values, expected, rtol=1e-3)
+    assert_allclose(values, expected, rtol=1e-3, atol=1e-6)  # A logarithm may be near 0.
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
