@@ -32,10 +32,10 @@ def favoured(atoms, residual, params):
 
 
 def cauchy(z, params):
-    return 1 / (1 + (z / params["c"]) ** 2)
+    return 1 / (1 + (z / params["p"]) ** 2)
 
 
-OWN = {"c": 2.0, "prior": {"logs": np.linspace(-0.3, 0.3, N, dtype="f")}}
+OWN = {"p": 2.0, "prior": {"logs": np.linspace(-0.3, 0.3, N, dtype="f")}}
 # The hard solver, the functions, and the arrays.
 KINDS = {
     "least squares": (itl.omp, {}, {}),
@@ -154,7 +154,6 @@ def test_an_empty_batch_and_an_empty_mask():
     [
         ({"temperature": 0}, "`temperature`"),
         ({"p": -1}, "`p`"),
-        ({"p": 2, "weight": cauchy}, "`p` and `weight`"),
         ({"temprature": 1}, "`temprature`"),
         ({"select": favoured, "positive": True}, "`positive`"),
         ({"sparsity": N + 1}, "`sparsity`"),

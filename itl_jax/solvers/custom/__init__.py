@@ -98,7 +98,8 @@ def soft_omp(
 
     Args:
         temperature: two atoms share a step if their scores differ by less than about this share.
-        p: the order of the NOK loss. Without it and without `weight`, the fit is least squares.
+        p: the order of the NOK loss, or with `weight` one of its `params`. Without either, the fit
+            is least squares.
         **keywords
 
     Returns:
@@ -113,9 +114,9 @@ def soft_omp(
     """
     problem = check_problem(dictionary, signal, mask, _take_keywords(params))
     own = kernel_params(sigma, sigma_scale) | {"tol": 0.0, "temperature": temperature}
-    if p is not None:
-        if weight is not None:
-            raise ValueError("`p` and `weight` each set the loss. Pass one of them.")
+    if p is not None and weight is not None:
+        params["p"] = p  # As in `custom_omp`, so that both take the same keywords.
+    elif p is not None:
         own |= {"p": p, "weight_floor": params.pop("weight_floor", 1e-6)}
     if params and weight is None and select is None:
         raise TypeError(
