@@ -18,6 +18,7 @@ from itl_jax.solvers.cosamp import cosamp
 from itl_jax.solvers.custom import custom_omp, soft_omp
 from itl_jax.solvers.gomp import gomp
 from itl_jax.solvers.htp import htp
+from itl_jax.solvers.lasso import lasso, nok_lasso
 from itl_jax.solvers.lomp import lomp, train_lomp
 from itl_jax.solvers.nok import cmp, inok_omp, kns_omp
 from itl_jax.solvers.omp import ols, omp
@@ -52,9 +53,11 @@ __all__ = [
     "itl_correlation",
     "kernel_width",
     "kns_omp",
+    "lasso",
     "learn_dictionary",
     "lomp",
     "mmp",
+    "nok_lasso",
     "nok_loss",
     "nok_weights",
     "ols",

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from itl_jax.batching.primitives import subtract_terms
-from itl_jax.core.arithmetic import get_slot, matmul, pick, safe_norm, squares
+from itl_jax.core.arithmetic import dense_code, get_slot, matmul, pick, safe_norm, squares
 from itl_jax.core.linear_map import LinearMap, pytree
 
 # From this many numbers on, a pass over the dictionary is worth saving.
@@ -52,6 +52,8 @@ class Atoms(NamedTuple):
 
     def fit(self, support: Array, values: Array) -> Float[Array, " m"]:
         """The signal of a sparse code."""
+        if len(support) == self.n_atoms:
+            return self.combine(dense_code(self.n_atoms, support, values))
         values = _times(values, self._factors_of(support))
         return _times(self.stored.apply_sparse(support, values), self.roots)
 
@@ -81,7 +83,11 @@ class Atoms(NamedTuple):
             return self, jnp.ones_like(self.lengths)
         norms = self.norms()
         norms = jnp.where(norms > 0, norms, 1)
-        return self.times(1 / norms)._replace(lengths=self.lengths * norms), norms
+        return self.over(norms), norms
+
+    def over(self, divisors: Float[Array, " atoms"]) -> "Atoms":
+        """These atoms, each divided by its divisor, which `lengths` records."""
+        return self.times(1 / divisors)._replace(lengths=self.lengths * divisors)
 
     def _factors_of(self, support: Array) -> Array | None:
         return None if self.factors is None else pick(self.factors, support)

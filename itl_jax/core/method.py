@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax.core.arithmetic import dot, rounding
+from itl_jax.core.arithmetic import constant_scale, dot, rounding, safe_norm
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.kernel import width_rule
 from itl_jax.core.problem import Problem, Row
@@ -34,10 +34,13 @@ class Loss(NamedTuple):
     Attributes:
         weigh: γ, up to a common factor, such that the fit solves Aₛᵀ(γ·e) = 0.
         report: the `weights` and `sigma` of the solution.
+        penalty: `penalty(row, atoms)` gives the atoms to work with, and any `Penalty` on their
+            values. γ then has no free factor, and any number of atoms may be selected.
     """
 
     weigh: Callable[[Row, Array], Array]
     report: Callable[[Row, Array], tuple[Array, Array]]
+    penalty: Callable[[Row, Atoms], tuple[Atoms, Any]] | None = None
 
 
 class Units(NamedTuple):
@@ -45,17 +48,26 @@ class Units(NamedTuple):
 
     Attributes:
         of_signal: the parameters that are in the signal's units, and so are scaled with it.
+        of_atoms: those that are in the atoms' units. A name that stands twice is in their square.
         may_be_zero: the parameters that only must not be negative.
         largest_peak: a signal is scaled to a peak of 1, or only as far down as this.
     """
 
     of_signal: tuple[str, ...] = ()
+    of_atoms: tuple[str, ...] = ()
     may_be_zero: tuple[str, ...] = ("tol",)
     largest_peak: float = 1.0
 
     def scaled(self, params: dict[str, Array], unit: Array) -> dict[str, Array]:
         """The `params` for a signal that was divided by `unit`."""
         return {name: x / unit if name in self.of_signal else x for name, x in params.items()}
+
+    def weighted(self, params: dict[str, Array], unit: Array) -> dict[str, Array]:
+        """The `params` for a signal and atoms that were both divided by `unit`."""
+        params = self.scaled(params, unit)
+        for name in self.of_atoms:
+            params[name] = params[name] / unit
+        return params
 
 
 class Method(NamedTuple):
@@ -102,6 +114,25 @@ SQUARED_LOSS = Loss(
     weigh=lambda row, error: row.indicator(),
     report=lambda row, error: (row.indicator(), floored_width(row, error)),
 )
+
+
+def held_width(row: Row, width: Array) -> dict[str, Array]:
+    """The `choices` that tell a loss of this `width`, which `chosen_width` reads."""
+    # Rounding makes the width a piecewise constant share of the signal's norm.
+    return {"octaves": jnp.round(4 * (jnp.log2(width) - jnp.log2(_size(row)))) / 4}
+
+
+def chosen_width(row: Row) -> Float[Array, ""]:
+    """The width that the search chose, to within a tenth, times `sigma_scale`."""
+    # The share of the norm alone could underflow, so the norm's level goes into the exponent.
+    level = constant_scale(_size(row))
+    factor = _size(row) * (1 / level) * row.params["sigma_scale"]
+    return factor * jnp.exp2(row.params["octaves"] + jnp.log2(level))
+
+
+def _size(row: Row) -> Array:
+    size = safe_norm(row.signal)
+    return jnp.where(size > 0, size, 1)
 
 
 def nothing_found(row: Row, sparsity: int) -> Found:

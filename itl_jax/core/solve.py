@@ -66,8 +66,9 @@ def _solve_batch(problem: Problem) -> Solution:
     method, rows, slots = problem.method, problem.rows, problem.slots
     if rows.limit is not None:
         rows = rows._replace(limit=jnp.where(rows.limit > slots, 0, rows.limit))
-    # No more atoms can be selected than there are equations.
-    usable = min(slots, problem.dictionary.shape[0] + rows.options.sum_to_one)
+    # Without a penalty, no more atoms can be selected than there are equations.
+    equations = problem.dictionary.shape[0] + rows.options.sum_to_one
+    usable = slots if method.loss.penalty else min(slots, equations)
     # The derivative rule calls the search again, and `jit` spares it a second trace.
     search = jax.jit(merge_vmaps(partial(_search, method, usable)))
     solution, _ = _with_derivatives(method, search, (problem.dictionary, problem.shared), rows)
@@ -103,7 +104,7 @@ def _search(method: Method, sparsity: int, arrays: Any, given: Row) -> tuple[Sol
             )
 
         code = jax.vmap(jax.vmap(one) if given.options.joint else one)
-        stored = method.stores_atoms * sparsity * method.atom_size(atoms, m, sparsity)
+        stored = sparsity * method.atom_size(atoms, m, sparsity)
         size = row_bytes(m, atoms.n_atoms, stored, given.signal.dtype)
         return map_blocks(code, given, block_rows(size, method.spans * math.prod(batch[1:])))
 

@@ -1,8 +1,7 @@
 """The derivative rule of every solver: the support is constant, and the last fit is implicit.
 
 On its support, the fit x solves F(x) = Aₛᴴ(γ·e) = 0. `lax.custom_root` turns that into derivatives
-of any order and mode, for one small solve and no memory per iteration. γ depends on |e|, so a
-complex F is only real-linear, and the root is taken in real and imaginary parts.
+of any order and mode, for one small solve and no memory per iteration.
 """
 
 from collections.abc import Callable
@@ -12,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
 from itl_jax.batching.blocks import block_rows, map_blocks, map_rows, merge_vmaps
@@ -20,7 +18,6 @@ from itl_jax.batching.loops import varying_like
 from itl_jax.batching.sharding import with_automatic_axes
 from itl_jax.core.arithmetic import (
     all_finite,
-    constant_scale,
     count_of,
     dense_code,
     indices,
@@ -28,7 +25,6 @@ from itl_jax.core.arithmetic import (
     mixed_products,
     pick,
     project,
-    rounding,
     safe_norm,
 )
 from itl_jax.core.atoms import Atoms, unit_atoms
@@ -36,11 +32,12 @@ from itl_jax.core.linear_algebra import invert
 from itl_jax.core.method import Loss, Method
 from itl_jax.core.problem import Row
 from itl_jax.core.units import LastFit, in_caller_units, unit_row
+from itl_jax.derivatives.penalized import penalized_fit
+from itl_jax.derivatives.roots import as_parts, iterative_solve, root_at
 from itl_jax.pursuit.simplex import allowed_span, movable
 
 # The arrays of a signal's size that are alive at once in the derivative of one row, roughly.
 _ARRAYS = 8
-_MOST_STEPS = 1000
 
 
 def field_changes(
@@ -80,12 +77,16 @@ def _smooth_fields(
 
     def one(arrays: Any, row: Row, inverse: Any, fit: LastFit, peak: Array) -> Any:
         row, seen = row._replace(shared=arrays[1]), arrays[0].scaled(row.scales())
-        if inverse is None:
-            equation = _by_products(seen, row, fit.support)
+        if method.loss.penalty:
+            values, error = penalized_fit(method.loss, seen, row, fit)
         else:
-            equation = _atom_by_atom(seen, row, fit.support, *inverse)
-        equation = equation.scaled(_to_search_units(seen, fit))
-        values, error, *report = _implicit_row(method.loss, row, fit.values, equation)
+            if inverse is None:
+                equation = _by_products(seen, row, fit.support)
+            else:
+                equation = _atom_by_atom(seen, row, fit.support, *inverse)
+            equation = equation.scaled(_to_search_units(seen, fit))
+            values, error = _implicit_row(method.loss, row, fit.values, equation)
+        report = method.loss.report(row, error)
         norms = peak * _residual_norms(row, error, fit.support)
         return in_caller_units(fit, peak, values, error, *report) | {"residual_norms": norms}
 
@@ -127,19 +128,13 @@ def _residual_norms(row: Row, error: Array, support: Array) -> Array:
     return jnp.where(passed, lost, jnp.where(counts == 0, safe_norm(row.signal), last))
 
 
-def _implicit_row(
-    loss: Loss, row: Row, values: Array, equation: _Equation
-) -> tuple[Array, Array, Array, Array]:
-    def from_parts(parts: Array) -> Array:
-        return lax.complex(*jnp.split(parts, 2)) if jnp.iscomplexobj(values) else parts
+def _implicit_row(loss: Loss, row: Row, values: Array, equation: _Equation) -> tuple[Array, Array]:
+    def stationarity(values: Array) -> Array:
+        error = equation.error_of(values)
+        return equation.correlate(loss.weigh(row, error) * error)
 
-    def stationarity(parts: Array) -> Array:
-        error = equation.error_of(from_parts(parts))
-        return _parts(equation.correlate(loss.weigh(row, error) * error))
-
-    parts = lax.custom_root(stationarity, _parts(values), lambda _, found: found, equation.solve)
-    error = equation.error_of(from_parts(parts))
-    return from_parts(parts), error, *loss.report(row, error)
+    values = root_at(stationarity, values, equation.solve)
+    return values, equation.error_of(values)
 
 
 def _atom_by_atom(atoms: Atoms, row: Row, support: Array, factor: Array, core: Array) -> _Equation:
@@ -164,28 +159,13 @@ def _atom_by_atom(atoms: Atoms, row: Row, support: Array, factor: Array, core: A
 
 
 def _by_products(atoms: Atoms, row: Row, support: Array) -> _Equation:
-    """At a minimum −∂F/∂x is symmetric and positive, so conjugate gradients invert it."""
-
     def correlate(y: Array) -> Array:
         return jnp.where(support >= 0, pick(atoms.sweep(y), support), 0)
-
-    used = jnp.tile(support >= 0, 2 if jnp.iscomplexobj(row.signal) else 1)
-
-    def invert_on(jacobian: Callable[[Array], Array], y: Array) -> Array:
-        # A cotangent may be of any size, and the squares must not leave the range.
-        unit = constant_scale(jnp.max(jnp.abs(y)))
-        y = jnp.where(used, y / unit, 0)
-        # Inside `shard_map` the start and `atol` must vary over the devices, so they come from `y`.
-        limits = {"tol": rounding(y), "atol": 0 * unit, "maxiter": _MOST_STEPS}
-        x, _ = cg(lambda x: -jacobian(x), -y, 0 * y, **limits)
-        return unit * x
-
-    solve = partial(lax.custom_linear_solve, solve=invert_on, symmetric=True)
 
     def error_of(x: Array) -> Array:
         return row.signal - atoms.combine(dense_code(atoms.n_atoms, support, x))
 
-    return _Equation(error_of, correlate, solve)
+    return _Equation(error_of, correlate, iterative_solve(support >= 0))
 
 
 def _inverse_jacobians(loss: Loss, arrays: tuple[Atoms, Any], fits: tuple[Row, LastFit]) -> Any:
@@ -204,17 +184,13 @@ def _inverse_jacobians(loss: Loss, arrays: tuple[Atoms, Any], fits: tuple[Row, L
         _, influence_change = jax.linearize(lambda e: loss.weigh(row, e) * e, error)
         directions = _with_quarter_turn(span.basis)
         jacobian = -matmul(directions.conj(), jax.vmap(influence_change)(directions).T).real
-        factor = _parts(_with_quarter_turn(movable(row, span.inverse_factor)))
+        factor = as_parts(_with_quarter_turn(movable(row, span.inverse_factor)))
         empty = jnp.diagonal(factor) == 0
         return factor, invert(jacobian + jnp.diag(empty.astype(jacobian.dtype)))
 
     signals, sparsity = fits[0].signal, fits[1].support.shape[1]
     with mixed_products(signals):
         return map_rows(one, fits, 3 * sparsity * signals[:1].nbytes)
-
-
-def _parts(x: Array) -> Array:
-    return jnp.concatenate([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x
 
 
 def _with_quarter_turn(rows: Array) -> Array:

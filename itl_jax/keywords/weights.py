@@ -33,15 +33,16 @@ def _weighted(solve: Solve, problem: Problem, weights: Array) -> Solution:
     given, weights = problem.rows, problem.rows.observed(weights)
     good = jnp.isfinite(weights) & (weights >= 0)
     weights, usable = jnp.where(good, weights, 0), good.all(axis=-1)
-    slots = min(problem.slots, weights.shape[-1])
-    roots = _capped(safe_sqrt(weights), given.most_atoms(slots), slots)
+    slots, roots = min(problem.slots, weights.shape[-1]), safe_sqrt(weights)
+    if problem.method.loss.penalty is None:  # Beside a penalty, a weight's own size counts.
+        roots = _capped(roots, given.most_atoms(slots), slots)
     unit = constant_scale(jnp.max(roots, axis=-1))
     roots /= unit[..., None]
     # A NaN must reach the solver, but not the derivative of weights that other rows share.
     finite = jnp.isfinite(given.signal)
     clean = jnp.where(finite, given.signal, 0)
     signal = jnp.where(finite, clean * roots, given.signal)
-    params = problem.method.units.scaled(given.params, unit)
+    params = problem.method.units.weighted(given.params, unit)
     params["tol"] = jnp.where(usable, params["tol"], -1)  # So a row with a bad weight is invalid.
     solution = solve(
         problem.with_rows(signal=signal, mask=roots > 0, roots=roots, params=params, unit=unit)

@@ -19,7 +19,9 @@ def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     return threshold(without_copies(atoms, row), row, (empty.support, empty.values))
 
 
-_HTP = Method(_search, SQUARED_LOSS, spans=SPANS, stepwise=False, stores_atoms=False)
+_HTP = Method(
+    _search, SQUARED_LOSS, spans=SPANS, atom_size=lambda *_: 0, stepwise=False, stores_atoms=False
+)
 
 
 @takes_keywords

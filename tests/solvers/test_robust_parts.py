@@ -11,6 +11,7 @@ import itl_jax as itl
 from experiments.harness.kinds import KINDS, kind_job, mean_decibels
 from itl_jax.core.atoms import unit_atoms
 from itl_jax.core.problem import Row
+from itl_jax.core.quantile import smooth_quantile
 from itl_jax.solvers.robust import convex, widths
 
 pytestmark = pytest.mark.xdist_group("robust_parts")
@@ -59,7 +60,7 @@ def test_the_smooth_quantile_solves_its_equation_beside_huge_outliers(level):
     sizes = np.abs(np.random.default_rng(0).normal(0, 1e-3, 100))
     sizes[:30] = 1e20
     expected = brentq(lambda s: np.mean(1 / (1 + (sizes / s) ** 2)) - level, 1e-9, 1)
-    found = widths.smooth_quantile(np.float32(sizes), np.full(100, 0.01, np.float32), level)
+    found = smooth_quantile(np.float32(sizes), np.full(100, 0.01, np.float32), level)
     assert_allclose(found, expected, rtol=1e-3)
 
 

@@ -13,7 +13,8 @@ from itl_jax.batching.loops import scan
 from itl_jax.core.arithmetic import as_shares, clip_size, indices, norm, safe_norm
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.problem import Row
-from itl_jax.solvers.robust.widths import nonzero, smooth_quantile
+from itl_jax.core.quantile import smooth_quantile
+from itl_jax.solvers.robust.widths import nonzero
 
 STEPS, _POWER_STEPS = 30, 8
 # An atom costs a third of what its entries would as outliers, so it is taken if two thirds of them

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax.batching.blocks import in_groups
-from itl_jax.core.arithmetic import constant_scale, matmul, safe_norm
+from itl_jax.core.arithmetic import matmul, safe_norm
 from itl_jax.core.atoms import Atoms
-from itl_jax.core.method import Found, Loss, Method, Units
+from itl_jax.core.method import Found, Loss, Method, Units, chosen_width, held_width
 from itl_jax.core.problem import Row
 from itl_jax.pursuit.pursue import finish
 from itl_jax.pursuit.reweighting import FINE, last_fit
@@ -24,19 +24,12 @@ def robust_loss(shape: Shape) -> Loss:
     """Geman and McClure's, at the width that the search chose."""
 
     def weigh(row: Row, error: Array) -> Array:
-        return root_trust(shape, row, error, _last_width(row)) ** 2
+        return root_trust(shape, row, error, chosen_width(row)) ** 2
 
     def report(row: Row, error: Array) -> tuple[Array, Array]:
-        return relative_trust(shape, row, error, _last_width(row)), _last_width(row)
+        return relative_trust(shape, row, error, chosen_width(row)), chosen_width(row)
 
     return Loss(weigh, report)
-
-
-def held_width(row: Row, width: Array) -> tuple[dict[str, Array], Array]:
-    """The `choices` that tell the loss of this `width`, and the width that it will make of them."""
-    # Rounding makes the width a piecewise constant share of the signal's norm.
-    choices = {"octaves": jnp.round(4 * (jnp.log2(width) - jnp.log2(_size(row)))) / 4}
-    return choices, _last_width(row.with_params(choices))
 
 
 @functools.cache
@@ -52,7 +45,8 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
     def search(atoms: Atoms, row: Row, sparsity: int) -> Found:
         plan = greedy_plan(shape, atoms, row)
         (unit, found, span), width = run_stages(shape, atoms, row, sparsity, plan)
-        choices, held = held_width(row, width)
+        choices = held_width(row, width)
+        held = chosen_width(row.with_params(choices))
         found = finish(row, found, span, lambda span: in_groups(last, row, span, held / unit))
         prefixes = jnp.tril(jnp.broadcast_to(span.coordinates, (sparsity + 1, sparsity)), -1)
         return found._replace(
@@ -62,15 +56,3 @@ def robust_method(shape: Shape, max_reweights: int) -> Method:
         )
 
     return Method(search, robust_loss(shape), UNITS, heeds_limit=True)
-
-
-def _size(row: Row) -> Array:
-    size = safe_norm(row.signal)
-    return jnp.where(size > 0, size, 1)
-
-
-def _last_width(row: Row) -> Array:
-    # The share of the norm alone could underflow, so the norm's level goes into the exponent.
-    level = constant_scale(_size(row))
-    factor = _size(row) * (1 / level) * row.params["sigma_scale"]
-    return factor * jnp.exp2(row.params["octaves"] + jnp.log2(level))

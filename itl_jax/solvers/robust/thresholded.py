@@ -12,11 +12,11 @@ from itl_jax.convex.thresholding import LASSO_STEPS, SPANS, Columns, flat_slope,
 from itl_jax.core.arithmetic import clip_size, count_of, norm, rounding, safe_norm, squares
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.linear_algebra import conjugate_gradients
-from itl_jax.core.method import Found, Method
+from itl_jax.core.method import Found, Method, chosen_width, held_width
 from itl_jax.core.problem import Row
 from itl_jax.pursuit.reweighting import ROUGH
 from itl_jax.solvers.robust.fitting import Fitted, scaled_to, weighted_by
-from itl_jax.solvers.robust.search import UNITS, held_width, robust_loss
+from itl_jax.solvers.robust.search import UNITS, robust_loss
 from itl_jax.solvers.robust.stages import LAST_FIT, Plan, Stage, Start, run_stages
 from itl_jax.solvers.robust.trust import root_trust
 from itl_jax.solvers.robust.widths import Candidate, Width, nonzero, rounding_level
@@ -96,7 +96,8 @@ def _search(atoms: Atoms, row: Row, sparsity: int) -> Found:
     atoms = without_copies(atoms, row)
     plan = Plan(STAGES, partial(_fit_under, atoms, row), refits=0, has_span=False)
     (unit, found, _), width = run_stages(None, atoms, row, sparsity, plan)
-    choices, held = held_width(row, width)
+    choices = held_width(row, width)
+    held = chosen_width(row.with_params(choices))
     found = _last_fit(atoms, scaled_to(row, unit), found, held / unit)
     norms = jnp.full(sparsity + 1, safe_norm(row.signal))
     return found._replace(values=unit * found.values, residual_norms=norms, choices=choices)
@@ -107,6 +108,7 @@ ROBUST_HTP = Method(
     robust_loss(None),
     UNITS,
     spans=2 * SPANS,
+    atom_size=lambda *_: 0,
     stepwise=False,
     stores_atoms=False,
 )

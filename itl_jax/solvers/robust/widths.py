@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from itl_jax.batching.primitives import switch, unrolled
-from itl_jax.core.arithmetic import as_shares, matmul, norm, rounding, safe_norm
+from itl_jax.batching.primitives import switch
+from itl_jax.core.arithmetic import as_shares, norm, rounding, safe_norm
 from itl_jax.core.problem import Row
+from itl_jax.core.quantile import smooth_quantile
 from itl_jax.solvers.robust.trust import (
     Shape,
     is_picture,
@@ -137,26 +137,6 @@ def rounding_level(row: Row, fitted: Array) -> Float[Array, ""]:
 def nonzero(row: Row) -> Float[Array, " m"]:
     """1 at the entries that are observed and not 0."""
     return jnp.sign(jnp.abs(row.signal))
-
-
-def smooth_quantile(sizes: Array, shares: Array, level: Array | float) -> Float[Array, ""]:
-    """The s at which the `shares`-weighted mean of 1/(1 + (size/s)²) is `level`, or 1 if all are 0.
-
-    This M-estimate of scale needs no sorting, and withstands outliers of any size in just under
-    1 - `level` of the entries.
-    """
-
-    def newton_step(count: Array, log_scale: Array) -> Array:
-        below = 1 / (1 + jnp.square(sizes * jnp.exp(-log_scale)))
-        slope = 2 * matmul(shares, below * (1 - below)) + 1e-6
-        # Shrinking reach brings the root closer from far away, and ends any overshooting.
-        reach = 20 * 0.6 ** jnp.asarray(count, sizes.dtype)
-        miss = level * jnp.sum(shares) - matmul(shares, below)
-        return jnp.maximum(log_scale + jnp.clip(miss / slope, -reach, reach), least)
-
-    least = jnp.log(jnp.finfo(sizes.dtype).tiny) + 2
-    start = matmul(shares, jnp.maximum(jnp.log(sizes), least))
-    return jnp.exp(lax.fori_loop(0, 10, newton_step, start, unroll=unrolled()))
 
 
 def _relevance(row: Row, fit: Candidate) -> Array:
