@@ -48,17 +48,20 @@ ROBUST_SOLVERS = KERNEL_SOLVERS | {"robust_omp", "robust_htp"}
 # Between them, these use every shared part. What a solver's search cannot change is tested on them.
 MAIN_SOLVERS = ("omp", "inok_omp", "robust_omp", "htp")
 
+# They have no `tol` and no exact fit, so they take only the tests that ask for them.
+LASSOS = ("lasso", "nok_lasso")
+
 REAL_SOLVERS = {"astar_omp", "mmp", "lomp"}
 
 M, N, SPARSITY, BATCH = 64, 80, 10, 5
 N_HIDDEN = 8
 
 
-def each_solver(*, unless=(), among=None, taking=None):
+def each_solver(*, unless=(), among=None, taking=None, lassos=False):
     """Runs a test for each solver `name` without these exemptions, or with this keyword."""
     names = [
         name
-        for name in SOLVERS
+        for name in [*SOLVERS, *LASSOS * lassos]
         if not any(name in EXEMPTIONS[exemption] for exemption in unless)
         and (among is None or name in among)
         and (taking is None or takes(name, taking))
@@ -134,7 +137,7 @@ def get_solver(name, dictionary=DICTIONARY):
     if name in EXEMPTIONS["learned"]:
         dictionary = np.asarray(dictionary, np.float32)
         return functools.partial(solver, network=_network(dictionary.tobytes(), dictionary.shape))
-    return solver
+    return functools.partial(solver, penalty=0.01) if name in LASSOS else solver
 
 
 @functools.cache

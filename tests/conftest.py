@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from tests.cases import SOLVERS
+from tests.cases import LASSOS, SOLVERS
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -56,7 +56,9 @@ def pytest_collection_modifyitems(items):
     """Leaves most solvers to `make test-slow`, and keeps a file's programs with one worker."""
     for item in items:
         solver = item.callspec.params.get("name") if hasattr(item, "callspec") else None
-        if solver in SOLVERS and solver not in QUICK_SOLVERS.get(item.path.stem, ("omp",)):
+        if solver in (*SOLVERS, *LASSOS) and solver not in QUICK_SOLVERS.get(
+            item.path.stem, ("omp",)
+        ):
             item.add_marker(pytest.mark.slow)
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

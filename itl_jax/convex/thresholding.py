@@ -1,8 +1,9 @@
 """Hard thresholding pursuit, which needs only products with the dictionary.
 
-A rough lasso proposes the support. A round then adds the atoms that correlate best with the
-error, fits, keeps the largest values, and fits again. Rounds go on while the atoms that they swap
-in gain more than chance would.
+A round adds the atoms that correlate best with the error, fits, keeps the largest values, and fits
+again. Rounds go on while the atoms that they swap in gain more than chance would. They begin at a
+rough lasso, which may crowd similar atoms round the largest features. So if much is left to explain,
+they begin again at a greedy code.
 """
 
 import enum
@@ -13,38 +14,33 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from itl_jax.batching.loops import any_row, choose, repeat, scan
-from itl_jax.convex.lasso import lasso
+from itl_jax.batching.loops import any_row, choose, repeat, scan, varying_like
+from itl_jax.convex.starts import (
+    ROUGH,
+    ROUGH_STEPS,
+    Code,
+    Columns,
+    best_others,
+    greedy_start,
+    lasso_start,
+)
 from itl_jax.core.arithmetic import count_of, dense_code, indices, norm, pick, rounding, squares
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.linear_algebra import conjugate_gradients
 from itl_jax.core.method import Found, status_if
 from itl_jax.core.problem import Row
-from itl_jax.pursuit.selection import above_rounding, set_scores
 from itl_jax.pursuit.span import exact_level
 from itl_jax.solution import Status
 
 # A row works on about this many times the arrays that a greedy loop has beside its atoms.
 SPANS = 6
 LASSO_STEPS = 60
-# The lasso keeps this many times the atoms. A round adds this share, or up to this many if few.
-_OVERSHOOT, _EXTRA, _FEW = 2, 0.2, 16
-# A rough fit ends at this share of its gradient or after this many steps, and the last after these.
-_ROUGH, _ROUGH_STEPS, _MOST_STEPS = 0.02, 15, 500
-_MOST_ROUNDS = 50
-
-
-class Columns(NamedTuple):
-    """The atoms of a `support`, reached by products with the whole dictionary."""
-
-    atoms: Atoms
-    support: Int32[Array, " slots"]
-
-    def fit(self, values: Array) -> Float[Array, " m"]:
-        return self.atoms.combine(dense_code(self.atoms.n_atoms, self.support, values))
-
-    def slope(self, error: Array) -> Float[Array, " slots"]:
-        return jnp.where(self.support >= 0, pick(self.atoms.sweep(error), self.support), 0)
+# A round adds this share of the atoms, or up to this many if they are few.
+_EXTRA, _FEW = 0.2, 16
+_MOST_STEPS, _MOST_ROUNDS = 500, 50
+# The greedy start is tried if further atoms promise this share of the squared error. It is taken if
+# it leaves less than this share of the error, or down to half of that as L nears m and it fits noise.
+_PROMISE, _CLEARLY_LESS = 0.2, 0.9
 
 
 class _Phase(enum.IntEnum):
@@ -57,18 +53,10 @@ class _Phase(enum.IntEnum):
     DONE = 4
 
 
-class _Code(NamedTuple):
-    """In order of size, and padded."""
-
-    support: Int32[Array, " slots"]
-    values: Float[Array, " slots"]
-    error: Float[Array, " m"]
-
-
 class _State(NamedTuple):
     number: Int32[Array, ""]
     phase: Int32[Array, ""]
-    code: _Code
+    code: Code
     # The share of the spare squared error that the next shrinking may spend.
     allowance: Float[Array, ""]
 
@@ -92,7 +80,7 @@ def threshold(
     extra = min(max(int(_EXTRA * sparsity), min(sparsity, _FEW)), atoms.n_atoms - sparsity)
     slots = indices(sparsity + extra)
 
-    def enough(code: _Code) -> Array:
+    def enough(code: Code) -> Array:
         return jnp.maximum(
             jnp.where(last, row.params["tol"], 0) * size, exact_level(size, code.values)
         )
@@ -105,7 +93,7 @@ def threshold(
         wanted = jnp.where(swapping, jnp.minimum(limit + extra, room) - count, 0)
 
         # The first half grows and fits, and the second prunes and fits. They compile as one.
-        def half(code: _Code, second: Array) -> _Code:
+        def half(code: Code, second: Array) -> Code:
             due = (phase != _Phase.DONE) & (second | swapping)
             support, values = _largest(code, jnp.where(second, limit, len(slots)), size, spare)
             columns = Columns(atoms, support)
@@ -115,11 +103,11 @@ def threshold(
                 columns.slope,
                 1.0,
                 error,
-                max_steps=jnp.where(due, jnp.where(rough, _ROUGH_STEPS, _MOST_STEPS), 0),
-                accuracy=jnp.where(rough, _ROUGH, 0).astype(size.dtype),
+                max_steps=jnp.where(due, jnp.where(rough, ROUGH_STEPS, _MOST_STEPS), 0),
+                accuracy=jnp.where(rough, ROUGH, 0).astype(size.dtype),
                 floor=jnp.maximum(flat_slope(support, error), rounding(size) / 8 * size),
             )
-            return _Code(support, values + step, error)
+            return Code(support, values + step, error)
 
         new = scan(half, _grown(atoms, old, wanted), jnp.array([False, True]), size)
         after, met = norm(new.error), norm(new.error) <= enough(new)
@@ -133,16 +121,35 @@ def threshold(
         shrinks = (phase == _Phase.POLISH) & met
         shrinks |= (phase == _Phase.SHRINK) & (count_of(new.support) < count)
         following = jnp.select(
-            [phase == _Phase.DONE, searches, rough & last, shrinks & (number < 2 * _MOST_ROUNDS)],
-            [jnp.int32(x) for x in (_Phase.DONE, _Phase.SWAP, _Phase.POLISH, _Phase.SHRINK)],
+            [phase == _Phase.DONE, searches, shrinks & (number < 2 * _MOST_ROUNDS)],
+            [jnp.int32(x) for x in (_Phase.DONE, _Phase.SWAP, _Phase.SHRINK)],
             jnp.int32(_Phase.DONE),
         )
         code = choose(taken & (phase != _Phase.DONE), new, old)
         return _State(number + 1, following, code, allowance)
 
-    first = _proposal(atoms, row, start, len(slots), limit, lasso_steps)
-    state = _State(jnp.int32(0), jnp.int32(_Phase.START), first, jnp.ones_like(size))
-    end = repeat(lambda s: any_row(s.phase != _Phase.DONE), one_round, state, size).code
+    def greedy(due: Array) -> Code:
+        most = jnp.where(due, jnp.minimum(limit + extra, room), 0)
+        return greedy_start(atoms, row, len(slots), most, lambda x: norm(x.error) <= enough(x))
+
+    # The lasso's start, the greedy one and the polish share one loop, which compiles once.
+    def attempt(best: Code, number: Array) -> Code:
+        before = norm(best.error)
+        promising = norm(best_others(atoms, best, sparsity)[0]) ** 2 > _PROMISE * before**2
+        retries = (number == 1) & swaps & promising & (before > enough(best))
+        varying = varying_like(size)
+        code = lax.cond(any_row(retries), lambda: varying(greedy(retries)), lambda: varying(best))
+        phase = jnp.where((number == 2) & last, jnp.int32(_Phase.POLISH), jnp.int32(_Phase.DONE))
+        phase = jnp.where((number == 0) | retries, jnp.int32(_Phase.START), phase)
+        state = _State(jnp.int32(0), phase, code, jnp.ones_like(size))
+        new = repeat(lambda s: any_row(s.phase != _Phase.DONE), one_round, state, size).code
+        crowding = limit.astype(size.dtype) / room.astype(size.dtype)
+        margin = _CLEARLY_LESS * jnp.maximum(1 - crowding**2, 0.5)
+        wins = norm(new.error) <= jnp.maximum(margin * before, enough(new))
+        return choose((number != 1) | (retries & wins), new, best)
+
+    first = lasso_start(atoms, row, start, len(slots), limit, lasso_steps)
+    end = scan(attempt, first, indices(3), size)
     support, values = (x[:sparsity] for x in _largest(end, limit, 0 * size, 0 * size))
     slope = norm(Columns(atoms, support).slope(end.error))
     status = status_if(count_of(support) < sparsity, Status.NO_USEFUL_ATOM, Status.SPARSITY_REACHED)
@@ -164,32 +171,16 @@ def flat_slope(support: Array, error: Array) -> Float[Array, ""]:
     return rounding(size) ** (2 / 3) / 4 * jnp.sqrt(count_of(support).astype(size.dtype)) * size
 
 
-def _proposal(
-    atoms: Atoms, row: Row, start: tuple[Array, Array], slots: int, limit: Array, steps: Array | int
-) -> _Code:
-    """The largest values of the lasso. A `start` that fits worse than nothing is not used."""
-    code = dense_code(atoms.n_atoms, *start)
-    fit = atoms.combine(code)
-    helps = (norm(row.signal - fit) <= norm(row.signal)) | (steps == 0)
-    warm = choose(helps, (code, fit), (jnp.zeros_like(code), jnp.zeros_like(fit)))
-    wanted = limit.astype(atoms.lengths.dtype)
-    count = jnp.minimum(_OVERSHOOT * wanted, (wanted + row.n_observed()) / 2)
-    code = lasso(atoms.combine, atoms.sweep, row.signal, warm, count, jnp.int32(steps))
-    sizes, support = lax.top_k(jnp.abs(code), slots)
-    return _Code(jnp.where(sizes > 0, support, -1), pick(code, support), row.signal)
-
-
-def _grown(atoms: Atoms, code: _Code, wanted: Array) -> _Code:
+def _grown(atoms: Atoms, code: Code, wanted: Array) -> Code:
     """With up to `wanted` atoms more, at a value of 0."""
-    scores = above_rounding(atoms.sweep(code.error), norm(code.error))
-    scores, best = lax.top_k(set_scores(scores, code.support, 0), len(code.support))
+    scores, best = best_others(atoms, code, len(code.support))
     free = code.support < 0
     rank = jnp.cumsum(free, dtype=jnp.int32) - 1
     enters = free & (rank < wanted) & (pick(scores, rank) > 0)
     return code._replace(support=jnp.where(enters, pick(best, rank), code.support))
 
 
-def _largest(code: _Code, count: Array, size: Array, spare: Array) -> tuple[Array, Array]:
+def _largest(code: Code, count: Array, size: Array, spare: Array) -> tuple[Array, Array]:
     """The support and the values of the `count` largest, in order.
 
     If that prunes, so go the values that are lost in rounding a signal of this `size`, and the

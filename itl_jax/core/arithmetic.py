@@ -29,6 +29,11 @@ def real_size(x: Array) -> Array:
     return jnp.abs(x) if jnp.iscomplexobj(x) else x
 
 
+def as_parts(x: Array) -> Array:
+    """The real and then the imaginary parts, along the last axis."""
+    return jnp.concatenate([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x
+
+
 def clip_size(x: Array, limit: ArrayLike) -> Array:
     """The nearest numbers whose modulus is at most `limit`."""
     if jnp.iscomplexobj(x):

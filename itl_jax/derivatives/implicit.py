@@ -18,6 +18,7 @@ from itl_jax.batching.loops import varying_like
 from itl_jax.batching.sharding import with_automatic_axes
 from itl_jax.core.arithmetic import (
     all_finite,
+    as_parts,
     count_of,
     dense_code,
     indices,
@@ -33,7 +34,7 @@ from itl_jax.core.method import Loss, Method
 from itl_jax.core.problem import Row
 from itl_jax.core.units import LastFit, in_caller_units, unit_row
 from itl_jax.derivatives.penalized import penalized_fit
-from itl_jax.derivatives.roots import as_parts, iterative_solve, root_at
+from itl_jax.derivatives.roots import iterative_solve, root_at
 from itl_jax.pursuit.simplex import allowed_span, movable
 
 # The arrays of a signal's size that are alive at once in the derivative of one row, roughly.

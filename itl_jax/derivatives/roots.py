@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool
 
-from itl_jax.core.arithmetic import constant_scale, rounding
+from itl_jax.core.arithmetic import as_parts, constant_scale, rounding
 
 _MOST_STEPS = 1000
 
@@ -27,11 +27,6 @@ def root_at(function: Callable[[Array], Array], root: Array, solve: Any) -> Arra
         return as_parts(function(from_parts(parts)))
 
     return from_parts(lax.custom_root(in_parts, as_parts(root), lambda _, found: found, solve))
-
-
-def as_parts(x: Array) -> Array:
-    """The real and then the imaginary parts, along the last axis."""
-    return jnp.concatenate([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x
 
 
 def iterative_solve(used: Bool[Array, " k"], ridge: float = 0.0) -> Any:

@@ -84,7 +84,7 @@ def _with_keywords(problem: Problem, given: Mapping[str, Any]) -> Problem:
             f"This solver got an unexpected keyword argument `{unknown[0]}`. Check its spelling, "
             "and which solvers offer it."
         )
-    used = [one for one in KEYWORDS if given.get(one.name) is not None]
+    used = [one for one in KEYWORDS if (x := given.get(one.name)) is not None and x is not False]
     per_entry, shared = (
         {one.name: one.check(given[one.name], problem) for one in used if one.per_entry == kind}
         for kind in (True, False)
@@ -103,11 +103,8 @@ def check_options(
         raise ValueError("`sum_to_one` makes the coefficients shares. Pass `positive=True` too.")
     if positive and joint:
         raise ValueError("`positive` together with `joint` is not offered. Choose one of them.")
-    if positive and signal.dtype.kind == "c":
-        raise ValueError(
-            "`positive` is not offered for complex data. For real coefficients, stack the real "
-            "and imaginary parts of each atom and signal."
-        )
+    if positive and signal.dtype.kind == "c" and "real" not in problem.keywords:
+        raise ValueError("`positive` is not offered for complex data. Pass `real=True` too.")
     if sum_to_one and not isinstance(problem.dictionary, LinearMap):
         problem = problem.replace(transforms=(*problem.transforms, ("level", without_level)))
     if max_sparsity is not None:

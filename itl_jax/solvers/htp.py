@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Bool, Float
 
-from itl_jax.convex.copies import without_copies
+from itl_jax.convex.likeness import without_copies
 from itl_jax.convex.thresholding import SPANS, threshold
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.method import SQUARED_LOSS, Found, Method, nothing_found

@@ -42,7 +42,7 @@ REAL_FIELDS = ("values", "coef", "residual", "weights", "sigma", "residual_norms
 LEAST_SQUARES_SOLVERS = set(SOLVERS) - ROBUST_SOLVERS
 
 
-@each_solver()
+@each_solver(lassos=True)
 @pytest.mark.parametrize("signal", [SIGNAL, SIGNALS], ids=["single", "batch"])
 def test_shapes_and_dtypes(name, signal):
     solution, batch = solve(name, signal), signal.shape[:-1]
@@ -74,7 +74,7 @@ def test_a_solution_is_a_frozen_pytree_and_no_tuple(name):
     assert all(leaf.shape != (N,) for leaf in jax.tree.leaves(solution)), "coef is built on demand"
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_transposed_shapes_are_pointed_out(name):
     solver = get_solver(name)
     for dictionary, signal in [(DICTIONARY.T, SIGNAL), (DICTIONARY, SIGNALS.T)]:
@@ -82,7 +82,7 @@ def test_transposed_shapes_are_pointed_out(name):
             solver(dictionary, signal, SPARSITY)
 
 
-@each_solver()
+@each_solver(lassos=True)
 @pytest.mark.parametrize(
     ("dictionary", "signal", "mask", "culprit"),
     [
@@ -123,7 +123,7 @@ def test_bad_concrete_parameters_are_refused_also_inside_jit(name, keyword, valu
         jax.jit(lambda signal: solver(DICTIONARY, signal, **options))(SIGNAL)
 
 
-@each_solver()
+@each_solver(lassos=True)
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("mask", [None, MASKS], ids=["unmasked", "masked"])
 def test_a_non_finite_entry_invalidates_its_row_alone(name, bad, mask):
@@ -135,7 +135,7 @@ def test_a_non_finite_entry_invalidates_its_row_alone(name, bad, mask):
         assert_same(row(solution, index), row(clean, index))
 
 
-@each_solver()
+@each_solver(lassos=True)
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_non_finite_dictionary_invalidates_every_row(name, bad):
     dictionary = DICTIONARY.copy()
@@ -197,7 +197,7 @@ def test_matrix_products_ask_for_full_precision(name):
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
 
 
-@each_solver(unless=["cannot_delete_rows"])
+@each_solver(unless=["cannot_delete_rows"], lassos=True)
 def test_a_mask_equals_deleting_rows(name):
     solution = solve(name, MIXED_SIGNALS, mask=MASKS)
     for index, (signal, mask) in enumerate(zip(MIXED_SIGNALS, MASKS, strict=True)):
@@ -205,7 +205,7 @@ def test_a_mask_equals_deleting_rows(name):
         assert_same(row(solution, index), deleted, entries=mask)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_masked_entries_have_no_residual_and_no_weight(name):
     solution = solve(name, SIGNALS, mask=MASKS)
     assert_array_equal(solution.mask, MASKS, strict=True)
@@ -213,7 +213,7 @@ def test_masked_entries_have_no_residual_and_no_weight(name):
     assert_array_equal(solution.weights[~MASKS], 0)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_one_mask_serves_a_whole_batch(name):
     masks = np.tile(MASKS[0], (BATCH, 1))
     solution, expected = solve(name, SIGNALS, mask=MASKS[0]), solve(name, SIGNALS, mask=masks)
@@ -222,7 +222,7 @@ def test_one_mask_serves_a_whole_batch(name):
         assert_same(row(solution, index), row(expected, index))
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_a_full_mask_changes_nothing_and_an_empty_one_selects_nothing(name):
     masks = np.ones_like(MASKS)
     masks[1] = False
@@ -232,7 +232,7 @@ def test_a_full_mask_changes_nothing_and_an_empty_one_selects_nothing(name):
     assert_finite(solution)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_support_values_coef_and_residual_agree(name):
     batch = solve(name, MIXED_SIGNALS)
     for index, signal in enumerate(MIXED_SIGNALS):
@@ -254,7 +254,7 @@ def test_the_support_is_in_order_of_selection(name):
     assert_array_equal(solve(name, signal, ORTHOGONAL).support[:3], [40, 3, 21])
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_residual_norms_run_from_the_signal_to_the_last_fit(name):
     batch = solve(name, MIXED_SIGNALS)
     for index, signal in enumerate(MIXED_SIGNALS):
@@ -323,7 +323,7 @@ def test_running_into_the_cap_is_reported(name):
     assert solution.status == Status.SPARSITY_REACHED
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_a_signal_that_no_atom_correlates_with(name):
     upper = np.arange(M) < M // 2
     solution = solve(name, SIGNAL * upper, DICTIONARY * ~upper[:, None])
@@ -339,7 +339,7 @@ def test_a_residual_that_no_atom_correlates_with(name):
     assert solution.n_selected == 2
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_a_numpy_masked_array_brings_its_own_mask(name):
     gaps = np.ma.array(np.where(MASKS, SIGNALS, np.float32(-999)), mask=~MASKS)
     expected = solve(name, SIGNALS, mask=MASKS)

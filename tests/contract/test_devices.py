@@ -42,7 +42,7 @@ def test_encode_runs_it_on_four_devices(name):
         assert_same(row(coded, index), row(expected, index))
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_it_and_its_gradient_lower_for_accelerators(name, monkeypatch):
     solver = get_solver(name)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")

@@ -56,7 +56,7 @@ def test_the_size_of_the_signal_only_scales_the_answer(name, scale):
         assert_same(solve(name, signal * scale), solve(name, signal), scale=scale)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_a_zero_signal_selects_nothing(name):
     solution = solve(name, 0 * SIGNAL)
     assert solution.n_selected == 0
@@ -107,7 +107,7 @@ def test_nearly_parallel_atoms_give_a_sound_fit(name, gap):
     assert np.linalg.norm(error) < np.linalg.norm(signal)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_a_zero_dictionary_selects_nothing(name):
     solution = solve(name, SIGNAL, 0 * DICTIONARY)
     assert solution.n_selected == 0
@@ -132,7 +132,7 @@ def test_tol_is_relative_and_not_squared(name, scale):
     assert solve(name, signal, ORTHOGONAL, tol=0.02).n_selected == 2
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_sparsity_above_the_number_of_atoms_is_refused(name):
     with pytest.raises(ValueError, match=rf"(?s)(?=.*\b{N + 3}\b)(?=.*\b{N}\b)"):
         solve(name, sparsity=N + 3)
@@ -185,7 +185,7 @@ def test_masked_values_are_ignored(name, hidden):
     jax.tree.map(assert_array_equal, solution, expected)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_masked_nan_is_ignored_in_derivatives(name):
     """The rows include an exact fit and a zero signal, which also leave slots padded."""
     solver = get_solver(name)
@@ -212,7 +212,7 @@ def test_the_true_atom_is_the_first_or_the_last(name, atom):
     assert_allclose(solution.coef, code({atom: -3.0}), atol=1e-5)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_an_empty_batch(name):
     solution = solve(name, SIGNALS[:0])
     assert solution.coef.shape == (0, N)

@@ -22,7 +22,7 @@ from tests.cases import (
 from tests.contract.test_sharding import FIRST, WHOLE, placed
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_a_transfer_guard_finds_nothing_once_the_inputs_are_on_the_device(name):
     solver = get_solver(name)
     dictionary, signals, mask, labels = jax.device_put((DICTIONARY, SIGNALS, MASKS, np.arange(N)))

@@ -49,13 +49,14 @@ def test_a_batch_equals_its_rows(name, tol):
     assert_rows(solve(name, MIXED_SIGNALS, tol=tol), singles)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_the_optimised_program_under_jit_and_vmap_over_all_that_belongs_to_a_row(name):
     """The other tests switch XLA's optimiser off, and most of them take the padded program."""
     solver = get_solver(name)
     sweep = real_options(
         name, tol=[0, 0.1, 0.4, 0, 0.2], p=[1.5, 1.7, 2, 1.7, 2], sigma_scale=[2, 1, 1.5, 1, 1]
     )
+    sweep |= {"penalty": [0.01, 0.1, 0, 0.3, 0.02]} if takes(name, "penalty") else {}
     sweep = {keyword: np.float32(values) for keyword, values in sweep.items()}
 
     @partial(jax.jit, compiler_options=OPTIMISED)
@@ -86,7 +87,7 @@ def test_vmap_over_masks_or_parameters_alone(name):
     assert_rows(jax.jit(jax.vmap(lambda tol: solver(tol=tol)))(tols), [solver(tol=x) for x in tols])
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_vmap_over_dictionaries(name):
     solver = get_solver(name)
     dictionaries = np.stack([DICTIONARY, DICTIONARY + 0.02 * unit_atoms(4), -2 * DICTIONARY])
@@ -101,7 +102,7 @@ def test_scan(name):
     assert_rows(to_numpy(batch), [solve(name, signal) for signal in MIXED_SIGNALS])
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_changing_real_numbers_does_not_recompile(name, caplog):
     def run(signal, number):
         options = real_options(name, tol=number(0.1), p=number(1.5), sigma_scale=number(2.5))

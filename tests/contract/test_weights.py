@@ -42,7 +42,7 @@ def assert_scaled_rows(name, dictionary, signals, **options):
         assert_same(as_scaled_problem(row(solution, i), WEIGHTS[i]), row(expected, i))
 
 
-@each_solver(unless=["learned"])
+@each_solver(unless=["learned"], lassos=True)
 def test_the_answer_is_that_of_the_scaled_rows(name):
     assert_scaled_rows(name, DICTIONARY, SIGNALS)
 

@@ -24,7 +24,7 @@ from tests.cases import (
 TWINS = np.tile(DICTIONARY[:, : N // 2], 2)
 
 
-@each_solver()
+@each_solver(lassos=True)
 def test_it_gives_the_cpus_answers_also_where_atoms_are_refused(name):
     def solutions():
         return [solve(name, MIXED_SIGNALS, atoms, mask=MASKS) for atoms in (DICTIONARY, TWINS)]

@@ -61,7 +61,7 @@ def lasso(
         max_steps: a row that needs more proximal steps has `converged` false. It is static.
 
     Examples:
-        >>> print(lasso([[1, 0], [0, 1]], [3, 0.5], penalty=1).coef)
+        >>> print(lasso([[1, 0], [0, 1]], [3, 0.5], penalty=1).coef.round(4))
         [2. 0.]
 
     References:
@@ -140,7 +140,7 @@ def _run(
 
 def _numbered(groups: Any, n_atoms: int) -> tuple[Any, int | None]:
     """The rank of each atom's label, and how many labels there are, if that is known."""
-    if np.shape(groups) != (n_atoms,):
+    if (groups.shape if hasattr(groups, "shape") else np.array(groups, object).shape) != (n_atoms,):
         raise ValueError(
             f"`groups` must hold one label for each of the {n_atoms} atoms, such as [0, 0, 1, 1]. "
             "Groups cannot overlap."

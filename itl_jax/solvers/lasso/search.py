@@ -33,7 +33,7 @@ from itl_jax.solvers.lasso.start import robust_start
 # From this step on, `late_accuracy` is enough.
 PATIENCE = 100
 _WEIGHT_FLOOR = 1e-6
-_SPANS, _MOST_ON_PATH = 4, 256
+_SPANS, _FEW_ATOMS, _MOST_ON_PATH = 4, 64, 256
 _UNITS = Units(
     of_signal=("penalty", "sigma"),
     of_atoms=("penalty", "ridge", "ridge"),
@@ -78,9 +78,10 @@ def _nok_report(row: Row, error: Array) -> tuple[Array, Array]:
 
 
 def _path_slots(atoms: Atoms, slots: int) -> int:
-    """How many atoms the homotopy may hold. It serves a real matrix under a limit."""
+    """How many atoms the homotopy may hold. It serves a real matrix, if they must be few."""
     serves = isinstance(atoms.stored, Rows) and atoms.stored.dtype.kind == "f"
-    return min(slots, atoms.stored.shape[0], _MOST_ON_PATH) * (serves and slots < atoms.n_atoms)
+    few = slots < atoms.n_atoms or slots <= _FEW_ATOMS
+    return min(slots, atoms.stored.shape[0], _MOST_ON_PATH) * (serves and few)
 
 
 @functools.cache

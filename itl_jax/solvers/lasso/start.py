@@ -25,6 +25,9 @@ _FALL, _REST = 0.9, 15
 _DEVIATIONS = 2.11 / 0.612
 # The widths, in units of the errors that the penalty itself leaves: see `_least_width`.
 _OF_ATOM, _OF_PEAK, _BESIDE_PEAK = 7.0, 3.0, 0.75
+# Among similar atoms the steps lag behind a bright peak. So the kernel spans this share of what a
+# fit has above so many usual entries.
+_LAG, _USUAL = 0.15, 3.0
 # So many entries stand for the usual one.
 _PROBES = 8
 # Once the outliers are shed, a wider kernel is more efficient.
@@ -48,7 +51,9 @@ def robust_start(
     least = 8 * rounding(first) * first
 
     def width(state: _State) -> Array:
-        return jnp.maximum(_DEVIATIONS * state.median, per_level * (level + state.raised))
+        lag = _LAG * (jnp.abs(state.iterate.fit) - _USUAL * first)
+        shrinking = per_level * (level + state.raised)
+        return jnp.maximum(_DEVIATIONS * state.median, jnp.maximum(shrinking, lag))
 
     def one_step(state: _State) -> _State:
         def weigh(error: Array) -> Array:

@@ -68,6 +68,8 @@ def robust_omp(
     """
     problem = check_problem(dictionary, signal, mask, keywords, operators=True)
     problem = check_options(problem, max_sparsity, positive, sum_to_one, joint)
+    if shape is not None and "real" in problem.keywords:
+        raise ValueError("`shape` together with `real` is not offered. Leave one of them out.")
     method = robust_method(
         _checked_shape(shape, problem.dictionary.shape[0]),
         check_count("max_reweights", max_reweights, minimum=0),

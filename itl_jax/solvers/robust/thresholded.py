@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from itl_jax.batching.loops import any_row, repeat
-from itl_jax.convex.copies import without_copies
-from itl_jax.convex.thresholding import LASSO_STEPS, SPANS, Columns, flat_slope, threshold
+from itl_jax.convex.likeness import without_copies
+from itl_jax.convex.starts import Columns
+from itl_jax.convex.thresholding import LASSO_STEPS, SPANS, flat_slope, threshold
 from itl_jax.core.arithmetic import clip_size, count_of, norm, rounding, safe_norm, squares
 from itl_jax.core.atoms import Atoms
 from itl_jax.core.linear_algebra import conjugate_gradients
