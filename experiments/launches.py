@@ -6,6 +6,7 @@ It needs XLA's compiler for CUDA, which runs on any Linux machine. In an environ
 
 import os
 from functools import partial
+from typing import Any
 
 import jax
 from jax.experimental import topologies
@@ -49,6 +50,11 @@ def absent_h100() -> jax.Device:
     ]
 
 
+def with_penalty(solver: Any, atoms: Any, signals: Any, sparsity: int) -> itl.Solution:
+    """A penalty that suits the synthetic job's noise takes the place of `sparsity`."""
+    return solver(atoms, signals, penalty=3.0)
+
+
 def tables(run: Run) -> dict[str, str]:
     counts = run.read("launches").set_index(["solver", "job"])
     return {"launches": markdown(counts.astype(float), "{:.0f}")}
@@ -60,11 +66,13 @@ def main(run: Run) -> None:
     jobs["synthetic"] = (*(x[:1000] for x in jobs["synthetic"][:2]), 10)
     large, jobs[large] = random_job((256, 1024, 32, 100_000), step)
     faces = list(jobs)[2]
-    calls = (("omp", large), ("inok_omp", "synthetic"), ("inok_omp", faces))
+    solvers = {name: getattr(itl, name) for name in ("omp", "inok_omp", "robust_omp")}
+    solvers |= {name: partial(with_penalty, getattr(itl, name)) for name in ("lasso", "nok_lasso")}
+    calls = [("omp", large), ("inok_omp", "synthetic"), ("inok_omp", faces)]
     rows = []
-    for solver, name in (*calls, ("robust_omp", "synthetic")):
+    for solver, name in calls + [(solver, "synthetic") for solver in list(solvers)[2:]]:
         *arrays, sparsity = jobs[name]
-        counts = count_launches(partial(getattr(itl, solver), sparsity=sparsity), arrays, device)
+        counts = count_launches(partial(solvers[solver], sparsity=sparsity), arrays, device)
         rows.append({"solver": solver, "job": name, "signals": len(arrays[1])} | counts)
         run.write("launches", rows)
     print(tables(run)["launches"])

@@ -17,6 +17,7 @@ from itl_jax import operators
 
 LASSO, LASSO_STEPS, PENALTIES = "PyLops' FISTA", 200, (0.001, 0.003, 0.01, 0.03, 0.1)
 SOLVERS = {"`htp`": itl.htp, "`robust_htp`": itl.robust_htp}
+LASSOS = {"`lasso`": itl.lasso, "`nok_lasso`": itl.nok_lasso}
 SPIKED_SHARE = 0.01
 
 
@@ -74,9 +75,7 @@ def echoes(length: int, spiked: bool, seed: int) -> Job:
     return Job(ours, theirs, measured, round(1.2 * count), lambda x: np.asarray(ours @ x), clean)
 
 
-def lasso(job: Job, penalty: float) -> np.ndarray:
-    """`penalty` is relative to the correlation that a hundredth of the atoms exceed."""
-    level = penalty * np.quantile(np.abs(job.theirs.H @ job.measured), 0.99)
+def fista(job: Job, level: float) -> np.ndarray:
     power = np.random.default_rng(0).normal(size=job.theirs.shape[1]).astype(job.measured.dtype)
     for _ in range(10):
         power = job.theirs.H @ (job.theirs @ (power / np.linalg.norm(power)))
@@ -87,8 +86,16 @@ def lasso(job: Job, penalty: float) -> np.ndarray:
 
 def solve(job: Job) -> dict[str, tuple[Any, float]]:
     """Each method's code, and the seconds of a second call."""
-    best = max(PENALTIES, key=lambda penalty: job.snr(lasso(job, penalty)))
-    calls = {LASSO: partial(lasso, job, best)} | {
+    # The penalties are relative to the correlation that a hundredth of the atoms exceed.
+    levels = np.quantile(np.abs(job.theirs.H @ job.measured), 0.99) * np.array(PENALTIES)
+    lassos = {LASSO: partial(fista, job)} | {
+        name: lambda level, solver=solver: solver(job.ours, job.measured, penalty=level).coef
+        for name, solver in LASSOS.items()
+    }
+    calls = {
+        name: max((partial(call, x) for x in levels), key=lambda call: job.snr(call()))
+        for name, call in lassos.items()
+    } | {
         name: lambda solver=solver: solver(job.ours, job.measured, job.sparsity).coef
         for name, solver in SOLVERS.items()
     }
@@ -96,16 +103,16 @@ def solve(job: Job) -> dict[str, tuple[Any, float]]:
 
 
 def draw(run: Run, results: dict[tuple[str, bool], tuple[Job, dict]]) -> None:
-    figure, axes = panels(2, 3, (3.3, 3.4))
+    figure, axes = panels(2, 5, (2.6, 2.7))
     for spiked in (False, True):
         job, codes = results["scan", spiked]
-        for ax, (name, (code, _)) in zip(axes[3 * spiked :], codes.items(), strict=False):
+        for ax, (name, (code, _)) in zip(axes[5 * spiked :], codes.items(), strict=False):
             ax.imshow(job.shown(code), cmap="gray", vmin=0, vmax=1)
             ax.set_title(f"{name.strip('`')}, {'spiked' if spiked else 'clean'}", size="medium")
             ax.axis("off")
     run.save(figure, "scan")
 
-    figure, axes = panels(4, 1, (10, 1.5))
+    figure, axes = panels(6, 1, (10, 1.2))
     job, codes = results["echoes", True]
     curves = {"measured": job.measured} | {k.strip("`"): job.shown(x[0]) for k, x in codes.items()}
     for ax, (name, curve) in zip(axes, curves.items(), strict=True):

@@ -29,6 +29,7 @@ SOURCES = (
     "unmixing",
     "spectral_lines",
     "operators",
+    "lasso",
     "benchmark",
     "accelerator",
     "launches",

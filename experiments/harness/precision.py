@@ -28,6 +28,8 @@ def cases() -> dict[str, tuple[Callable[..., itl.Solution], int]]:
     }
     return solvers | {
         "custom_omp": (partial(itl.custom_omp, weight=lambda z, _: 1 / (1 + z**2)), 32),
+        "lasso": (partial(itl.lasso, penalty=0.02), 32),
+        "nok_lasso": (partial(itl.nok_lasso, penalty=0.02), 32),
         "omp by the Gram matrix": (itl.omp, 4000),
         "omp, positive and masked": (partial(itl.omp, positive=True, mask=np.arange(M) > 5), 32),
     }

@@ -18,7 +18,7 @@ _PROBES, _ALIKE = 32, 0.55
 def sketch(
     atoms: Atoms, row: Row, count: int = _PROBES
 ) -> tuple[Float[Array, "atoms count"], Array]:
-    """Unit rows whose inner products are about the atoms' cosines, and the lengths that they had."""
+    """Unit rows whose inner products are about the atoms' cosines, and their former lengths."""
     key, signal = jax.random.key(0, impl="threefry2x32"), row.signal
 
     def correlate(number: Array) -> Array:

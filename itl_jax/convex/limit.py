@@ -53,7 +53,7 @@ def within_limit(
     accuracy: Callable[[Array], Any],
     weigh: Weigh,
 ) -> tuple[Iterate, Float[Array, ""], Int32[Array, ""]]:
-    """The code, the raise, and the atom that is just kept out. The `first` trial is at that raise."""
+    """The code, the raise, and the atom that is just kept out. It tries the raise `first` first."""
     level, precision = penalty.level(), 8 * jnp.maximum(accuracy(jnp.int32(0)), rounding(first))
 
     def trial(state: _State) -> _State:
@@ -84,7 +84,7 @@ def within_limit(
         near, gap = precision * (level + raised), kept.raised - broken
         settled = (raised - guess <= near) | (level + raised <= rounding(first) * first)
         done = jnp.where(keeps, settled | state.cornered, margin <= near)
-        # Rounding, or a loss that is not convex, can make the margin jump. Any t just above will do.
+        # Rounding, or a loss that is not convex, can make the margin jump. A t just above will do.
         cornered = state.cornered | (gap <= 2 * near)
         guess = jnp.where(cornered, raised + 2 * jnp.maximum(raised - last_raised, near), guess)
         # Only the last trial may lose an atom, since its fit is then out of date.

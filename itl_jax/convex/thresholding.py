@@ -2,8 +2,8 @@
 
 A round adds the atoms that correlate best with the error, fits, keeps the largest values, and fits
 again. Rounds go on while the atoms that they swap in gain more than chance would. They begin at a
-rough lasso, which may crowd similar atoms round the largest features. So if much is left to explain,
-they begin again at a greedy code.
+rough lasso, which may crowd similar atoms round the largest features. So if much is left to
+explain, they begin again at a greedy code.
 """
 
 import enum
@@ -39,7 +39,7 @@ LASSO_STEPS = 60
 _EXTRA, _FEW = 0.2, 16
 _MOST_STEPS, _MOST_ROUNDS = 500, 50
 # The greedy start is tried if further atoms promise this share of the squared error. It is taken if
-# it leaves less than this share of the error, or down to half of that as L nears m and it fits noise.
+# it leaves less than this share of the error, or down to half of that as L nears m.
 _PROMISE, _CLEARLY_LESS = 0.2, 0.9
 
 

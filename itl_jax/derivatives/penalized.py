@@ -4,6 +4,8 @@ On the support, Aₛᴴ(γ·e) equals the slope of the penalty. If a limit on th
 penalty, that moves too, so that the next atom stays just at its threshold.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -36,7 +38,7 @@ def penalized_fit(loss: Loss, atoms: Atoms, row: Row, fit: LastFit) -> tuple[Arr
 
         return root_at(stationarity, found, solve)
 
-    raised = row.params.get("raised", 0.0)
+    raised: Any = row.params.get("raised", 0.0)
     if "next_atom" in row.params:
         binds = raised > 0
 

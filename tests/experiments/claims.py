@@ -42,6 +42,10 @@ CLAIMS = {
         "operators",
         lambda rows: by(rows[rows.job == "echoes"], "method", "snr").idxmax() == "`robust_htp`",
     ),
+    "lasso": (
+        "lasso_tables",
+        lambda rows: rows["`RobustLasso`"].max() < 1.1 * rows["`LassoCV`"][0],
+    ),
     "benchmark": ("benchmark", lambda rows: rows.same_support.dropna().tolist() == [1]),
     "accelerator": ("accelerator", lambda rows: list(rows.signals) == [8, 200] * 2),
     "table1_time": (

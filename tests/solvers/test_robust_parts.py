@@ -40,8 +40,13 @@ def test_it_comes_near_a_pursuit_that_is_told_the_bad_entries(atoms, damage):
 
 
 @pytest.mark.parametrize("atoms", ["Haar", "Gabor"])
-@pytest.mark.parametrize(("steps", "excess"), [(convex.STEPS, 1.1), (1000, 1.005)])
-def test_the_convex_fit_nears_the_linear_programs_minimum(atoms, steps, excess, monkeypatch):
+@pytest.mark.parametrize(
+    ("steps", "corner", "excess"), [(convex.STEPS, 0.1, 1.1), (2000, 1e-3, 1.005)]
+)
+def test_the_convex_fit_nears_the_linear_programs_minimum(
+    atoms, steps, corner, excess, monkeypatch
+):
+    monkeypatch.setattr(convex, "_CORNERS", (3.0, corner))
     monkeypatch.setattr(convex, "STEPS", steps)
     job = kind_job(atoms, "10% outliers", 1, seed=2)
     dictionary, signal = np.float32(job.dictionary), np.float32(job.signals[0])

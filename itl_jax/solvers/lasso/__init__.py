@@ -157,8 +157,8 @@ def _for_each_atom(
     if penalty.ndim != 1 or (n_groups is not None and len(penalty) != n_groups):
         each = "atoms" if groups is None else "groups"
         raise ValueError(
-            f"`penalty` must be one number, or one for each of the {n_groups or ''} {each}, but its "
-            f"shape is {penalty.shape}. To try several values, `vmap` over it."
+            f"`penalty` must be one number, or one for each of the {n_groups or ''} {each}, but "
+            f"its shape is {penalty.shape}. To try several values, `vmap` over it."
         )
     penalty = penalty.astype(dtype)
     if groups is None:

@@ -133,7 +133,6 @@ def lasso_method(robust: bool, max_steps: int) -> Method:
         spans=_SPANS,
         atom_size=lambda atoms, m, slots: (not robust) * m * _path_slots(atoms, slots) // slots,
         stepwise=False,
-        fails_on_fill_values=robust,
         stores_atoms=False,
     )
 
