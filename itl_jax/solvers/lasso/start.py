@@ -20,7 +20,7 @@ from itl_jax.core.problem import Row
 from itl_jax.core.quantile import smooth_quantile
 
 # The penalty falls by this factor at each step, and then rests for this many.
-_FALL, _REST = 0.9, 15
+_FALL, _REST = 0.95, 15
 # Welsch's loss has 95% efficiency at 2.11 deviations, and the smooth median is 0.612 of one.
 _DEVIATIONS = 2.11 / 0.612
 # The widths, in units of the errors that the penalty itself leaves: see `_least_width`.
