@@ -17,6 +17,11 @@ def shares_are_found_better_under_their_constraints(rows):
     return scores["`omp`, `sum_to_one`"] > scores["`omp`"] > 20
 
 
+def robust_solvers_keep_the_echoes(rows):
+    scores = by(rows[rows.job == "echoes"], "method", "snr")
+    return set(scores.nlargest(2).index) == {"`nok_lasso`", "`robust_htp`"}
+
+
 def recognises(rows):
     """Chance is 1 in 38."""
     return rows.accuracy.between(0.25, 1).all()
@@ -40,7 +45,7 @@ CLAIMS = {
     "spectral_lines": ("spectral_lines", lambda rows: (rows["`robust_omp`"] > rows["`omp`"]).all()),
     "operators": (
         "operators",
-        lambda rows: by(rows[rows.job == "echoes"], "method", "snr").idxmax() == "`robust_htp`",
+        robust_solvers_keep_the_echoes,
     ),
     "lasso": (
         "lasso_tables",

@@ -83,3 +83,8 @@ def test_nok_lasso_keeps_a_scans_mean_and_sheds_its_spikes():
     plain = clean.snr(itl.lasso(clean.ours, clean.measured, penalty=0.002).coef)
     for job, loss in ((clean, 1.5), (spiked, 5)):
         assert job.snr(itl.nok_lasso(job.ours, job.measured, penalty=0.002).coef) > plain - loss
+
+
+def test_nok_lasso_keeps_the_mean_of_a_tiny_scan():
+    job = jobs.scan(16, False, seed=0)
+    assert job.snr(itl.nok_lasso(job.ours, job.measured, penalty=0.01).coef) > 16

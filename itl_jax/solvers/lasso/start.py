@@ -28,8 +28,8 @@ _OF_ATOM, _OF_PEAK, _BESIDE_PEAK = 7.0, 3.0, 0.75
 # Among similar atoms the steps lag behind a bright peak. So the kernel spans this share of what a
 # fit has above so many usual entries.
 _LAG, _USUAL = 0.15, 3.0
-# So many entries stand for the usual one.
-_PROBES = 8
+# So many entries stand for the usual one, which costs this many times more than a cheap one.
+_PROBES, _CHEAP = 8, 1.3
 # Once the outliers are shed, a wider kernel is more efficient.
 _LAST = 1.5
 
@@ -81,7 +81,7 @@ def _least_width(atoms: Atoms, row: Row, penalty: Penalty) -> Float[Array, " m"]
 
     An atom enters only once its errors reach its price over ‖a‖₁. An entry that few atoms make up,
     such as a scan's mean, keeps an error as large as the penalty on one unit of it. That cost
-    counts if the largest entry's is under half of the usual one.
+    counts if the largest entry's is clearly under the usual one.
     """
     spreads, sizes = atoms.norms(1), jnp.abs(row.signal)
     price = smooth_quantile(penalty.rise, as_shares(jnp.sign(penalty.rise * spreads)), 0.5)
@@ -96,6 +96,6 @@ def _least_width(atoms: Atoms, row: Row, penalty: Penalty) -> Float[Array, " m"]
     levels = seen[-1] * (indices(_PROBES).astype(seen.dtype) + 0.5) / _PROBES
     spaced = jnp.searchsorted(seen, levels, method="compare_all")
     costs = lax.map(cost, jnp.append(peak.astype(spaced.dtype), spaced))
-    cheap = jnp.where(2 * costs[0] < jnp.nanmean(costs[1:]), costs[0], 0)
+    cheap = jnp.where(_CHEAP * costs[0] < jnp.nanmean(costs[1:]), costs[0], 0)
     of_entry = cheap * jnp.where(jnp.arange(len(sizes)) == peak, _OF_PEAK, _BESIDE_PEAK)
     return jnp.maximum(of_atom, of_entry)
