@@ -73,6 +73,13 @@ def subtract_rows(
     return vector - functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
 
 
+def subtract_first_rows(vector: Array, factors: Array, rows: Array, count: Array | None) -> Array:
+    """`subtract_rows`, where the rows from a block's common `count` on are 0."""
+    if count is None or device().is_accelerator:
+        return vector - matmul(factors, rows)
+    return subtract_terms(vector, factors, functools.partial(get_slot, rows), count)
+
+
 def subtract_terms(
     start: Array, factors: Array, row_at: Callable[[Array], Array], count: Array | int
 ) -> Array:

@@ -62,7 +62,7 @@ def greedy(
         now = Step(k, state.fit.residual, state.span, change)
         scores, memory = selector.score(now, state.selector_memory)
         scores = jnp.where(state.spent, 0, scores)
-        best, refused = best_atom(atoms, row, selector, state.span, scores, running)
+        best, refused = best_atom(atoms, row, selector, state.span, scores, running, k)
         # An atom that is in the span already is struck out, and the block repeats this step.
         repeats = any_row(refused)
         choice = unless(repeats, best)

@@ -47,12 +47,18 @@ class Choice(NamedTuple):
 
 
 def best_atom(
-    atoms: Atoms, row: Row, selector: Selector, span: Span, scores: Array, wanted: Array
+    atoms: Atoms,
+    row: Row,
+    selector: Selector,
+    span: Span,
+    scores: Array,
+    wanted: Array,
+    count: Array | None = None,
 ) -> tuple[Choice, Bool[Array, ""]]:
     """The atom with the best score, if one is `wanted`, and whether the selector refuses it."""
     index, best = best_index(scores) if row.options.small else best_by_runs(scores)
     index = jnp.where(wanted & (best > 0), index, -1)
-    direction = split_atom(span, atoms.gather(index), selector.safe_share)
+    direction = split_atom(span, atoms.gather(index), selector.safe_share, count)
     return Choice(index, direction), (index >= 0) & selector.refuses(direction)
 
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from itl_jax.batching.loops import scan
-from itl_jax.batching.primitives import once_or_twice
+from itl_jax.batching.primitives import once_or_twice, subtract_first_rows
 from itl_jax.core.arithmetic import dot, indices, matmul, norm, project, rounding, set_slot, squares
 
 # An atom is new if its part outside the span exceeds the rounding error by this factor.
@@ -65,8 +65,10 @@ def empty_span(signal: Float[Array, " m"], sparsity: int) -> Span:
     return Span(basis, square, square[0], signal, square[0].real)
 
 
-def split_atom(span: Span, atom: Float[Array, " m"], safe_share: float = SAFE_SHARE) -> Direction:
-    """What `atom` would add to `span`.
+def split_atom(
+    span: Span, atom: Float[Array, " m"], safe_share: float = SAFE_SHARE, count: Array | None = None
+) -> Direction:
+    """What `atom` would add to `span`, which in no row of the block has more than `count` atoms.
 
     Gram-Schmidt runs a second time if the first leaves less than `safe_share` of its square.
     """
@@ -76,7 +78,7 @@ def split_atom(span: Span, atom: Float[Array, " m"], safe_share: float = SAFE_SH
     ) -> tuple[tuple[Array, Array, Array], Array]:
         overlap, rest, _ = state
         step = project(span.basis, rest)
-        overlap, rest = overlap + step, rest - matmul(step, span.basis)
+        overlap, rest = overlap + step, subtract_first_rows(rest, step, span.basis, count)
         square = dot(rest, rest)
         return (overlap, rest, square), square < safe_share * (square + dot(overlap, overlap))
 

@@ -17,7 +17,6 @@ from itl_jax.sklearn._sample_weight import (
     trust_of_all,
     weighted_refit,
 )
-from itl_jax.solution import Solution
 from itl_jax.solvers.robust import robust_omp
 
 # With "auto" the limit starts at a fifth of the rows, within these bounds. It doubles while the
@@ -202,20 +201,22 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         atoms = np.column_stack([X - centre, np.tile(signs, (n, 1))])
         atoms, signal = pad(atoms * rows[:, None], (0, 1)), pad(y - level, (0,))
 
-        def solve(atoms: np.ndarray, tol: Any) -> Solution:
-            options = {"mask": pad(rows, (0,)), "tol": tol, "sigma_scale": self.sigma_scale}
-            options["positive"] = self.positive
-            atoms, target = atoms.astype(X.dtype), signal.astype(X.dtype)
-            return if_valid(robust_omp(atoms, target, limit + bool(self.fit_intercept), **options))
-
-        solution = solve(atoms, tol)
-        support = np.asarray(solution.support)
+        options = {"mask": pad(rows, (0,)), "sigma_scale": self.sigma_scale, "tol": tol}
+        arrays, slots = (
+            (x.astype(X.dtype) for x in (atoms, signal)),
+            limit + bool(self.fit_intercept),
+        )
+        solution = if_valid(robust_omp(*arrays, slots, positive=self.positive, **options))
+        coef, weights = (np.asarray(x, float) for x in (solution.coef, solution.weights))
+        support, weights = np.asarray(solution.support), weights[:n]
         if self.fit_intercept and support.max() < width:
-            kept = np.isin(np.arange(atoms.shape[1]), [*support[:limit], width, width + 1])
-            solution = solve(atoms * kept, 0.0)
-        coef = np.asarray(solution.coef, float)
+            # The intercept was too small to be selected, so it hardly moves the weights.
+            kept = np.isin(np.arange(width), support[:limit])
+            return _Fit(
+                *weighted_refit(X, y, kept * coef[:width], weights, True, self.positive), weights
+            )
         intercept = level + signs @ coef[width : width + 2] - centre @ coef[:width]
-        return _Fit(coef[:width], intercept, np.asarray(solution.weights, float)[:n])
+        return _Fit(coef[:width], intercept, weights)
 
     def _is_open_ended(self) -> bool:
         return self.n_nonzero_coefs is None or self.n_nonzero_coefs == "auto"

@@ -15,7 +15,7 @@ from itl_jax.core.problem import Row
 from itl_jax.core.quantile import smooth_quantile
 from itl_jax.solvers.robust.widths import nonzero
 
-STEPS = 40
+STEPS = 36
 # An atom costs a third of what its entries would as outliers, so it is taken if two thirds of them
 # agree. A long atom costs little more than one outlier, or many of them would stand in for one.
 _PRICE, _HIGHEST_PRICE = 1 / 3, 1.2

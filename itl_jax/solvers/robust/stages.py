@@ -114,7 +114,9 @@ def run_stages(
         return Candidate(empty.support, error, 0 * ones, 0 * ones, gain, widest, rounding, values)
 
     (code, entries), limit = convex_fit(atoms, row), row.most_atoms(sparsity)
-    convex = start_from(entries, _CONVEX_SLACK * lax.top_k(jnp.abs(code), sparsity)[0][limit - 1])
+    # With a slice in the place of the minimum, XLA would sort the whole code.
+    largest = jnp.where(indices(sparsity) < limit, lax.top_k(jnp.abs(code), sparsity)[0], jnp.inf)
+    convex = start_from(entries, _CONVEX_SLACK * jnp.min(largest))
     no_atoms = start_from(0 * row.signal, 0 * ones[0])
     no_errors = start_from(row.signal, 0 * ones[0])._replace(error=0 * row.signal)
 
