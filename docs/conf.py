@@ -1,6 +1,9 @@
 """Sphinx's settings. The site fetches nothing, so that it reads offline."""
 
 import re
+import shutil
+import sys
+from pathlib import Path
 from typing import Any
 
 from docutils import nodes
@@ -9,18 +12,26 @@ from sphinx.application import Sphinx
 
 import itl_jax
 
+DOCS = Path(__file__).parent
+sys.path.insert(0, str(DOCS))
+# Sphinx reads only what lies under its own folder.
+shutil.rmtree(DOCS / "notebooks", ignore_errors=True)
+shutil.copytree(DOCS.parent / "colab", DOCS / "notebooks")
+
 project, release = "itl_jax", itl_jax.__version__
 extensions = [
-    "myst_parser",
+    "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
     "sphinx_copybutton",
+    "reference_entries",
 ]
 nitpicky = True
 default_role = "code"
 smartquotes_action = "D"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+nb_execution_mode = "off"
 
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
@@ -47,7 +58,7 @@ def write_mathml(translator: Any, node: nodes.Element) -> None:
 
 
 def tidy_docstring(app: Sphinx, kind: str, name: str, thing: Any, _: Any, lines: list) -> None:
-    """Leaves out types, as the signatures do. And |e| is a modulus, not a substitution."""
+    """Leaves out the types of attributes. And |e| is a modulus, not a substitution."""
     kept = (line for line in lines if not line.startswith(":vartype"))
     lines[:] = [line if ">>>" in line else line.replace("|", r"\|") for line in kept]
 

@@ -81,6 +81,19 @@ def class_residuals(
     """The differentiable error that each class `0..n_classes-1` leaves, as `classify` measures it.
 
     A class with no selected atom leaves the whole signal. An invalid row is NaN.
+
+    Args:
+        n_classes: one more than the largest label. `classify` describes the other arguments.
+
+    Returns:
+        `(..., n_classes)`, an error for each signal and class.
+
+    Examples:
+        >>> from itl_jax import omp
+        >>> atoms, signal = [[1, 0], [0, 1]], [3, 1]
+        >>> solution = omp(atoms, signal, 2)
+        >>> print(class_residuals(atoms, [0, 1], signal, solution, n_classes=2).round())
+        [1. 3.]
     """
     n_classes = check_count("n_classes", n_classes)
     axes, *arguments = _checked(dictionary, labels, signal, solution, rule, p, n_classes)

@@ -37,6 +37,18 @@ def recovery_loss(
 ) -> Float[Array, ""]:
     """The paper's recovery error: the mean Euclidean distance from the true codes.
 
+    Args:
+        params: the keywords of `solver` that are being tuned, such as `{"p": 1.7}`.
+        dictionary: `(m, N)`, atoms in columns.
+        signals: `(n, m)`.
+        true_coef: `(n, N)`, the codes that made them.
+        mask: true at the observed entries.
+        sparsity: the most atoms to select.
+        solver: any of the library's, or a `functools.partial` of one.
+
+    Returns:
+        The loss, a scalar.
+
     Examples:
         >>> loss = recovery_loss({"p": 2.0}, [[1, 0], [0, 1]], [[5, 0]], [[2, 4]], sparsity=1)
         >>> print(f"{loss:.2f}")
@@ -68,6 +80,20 @@ def classification_loss(
 
     r are the class residuals under `rule`, and the rival is the best wrong class. The `"nok"` rule
     uses `params["p"]` if there is one.
+
+    Args:
+        labels: the class of each atom.
+        true_labels: the class of each signal.
+        rule: as in `classify`. `recovery_loss` describes the other arguments.
+
+    Returns:
+        The loss, a scalar from 0 to 1.
+
+    Examples:
+        >>> atoms, signals = [[1, 0], [0, 1]], [[3, 0], [0, 2]]
+        >>> loss = classification_loss({}, atoms, [0, 1], signals, [0, 0], sparsity=1, rule="l2")
+        >>> print(f"{loss:.1f}")
+        0.5
     """
     solution = call_solver(solver, dictionary, signals, sparsity, mask, **params)
     truth = check_labels("true_labels", true_labels, solution.status.shape)
@@ -94,6 +120,18 @@ def holdout_loss(
     the mean of min(|error|, s)^1.5 over those, since they hold outliers too. For a row's
     deviations d from its mean, s is ⅔ Σd² / Σ|d|, which is near the size of its large features. If
     no entry is hidden, the loss is NaN.
+
+    Args:
+        key: a random key. Keep it fixed while tuning.
+        fraction: the share of entries to hide. `recovery_loss` describes the other arguments.
+
+    Returns:
+        The loss, a scalar.
+
+    Examples:
+        >>> loss = holdout_loss({}, [[1]] * 40, [[2] * 40], jax.random.key(0), sparsity=1)
+        >>> print(f"{loss:.3f}")
+        0.000
     """
     if not 0 < fraction < 1:
         raise ValueError(f"`fraction` must lie strictly between 0 and 1, but it is {fraction}.")

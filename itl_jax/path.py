@@ -24,6 +24,14 @@ def coefficient_path(
     Column j belongs to `support[j]`. Rows past the last atom repeat it, and an invalid signal's are
     NaN. The fits have no constraint, so after `positive=True` an early one may be negative.
 
+    Args:
+        dictionary: `(m, N)`, as given to the solver.
+        signal: `(..., m)`, as given to the solver.
+        solution: what the solver returned.
+
+    Returns:
+        `(..., L + 1, L)`, the values for each number of atoms.
+
     Examples:
         >>> from itl_jax import omp
         >>> dictionary, signal = [[1, 1], [0, 1]], [3, 2]

@@ -26,6 +26,9 @@ def atoms(
         shape: of an atom: `(m,)` for curves, `(height, width)` or `(height, width, 3)` for tiles.
             By default a square if m is one, and else curves.
         ax: the axes to draw on.
+
+    Examples:
+        >>> ax = atoms(np.eye(16), shape=(4, 4))
     """
     rows = np.nan_to_num(_floats("dictionary", dictionary).real.T)
     if shape is not None:
@@ -65,6 +68,14 @@ def code(
     """Draws the non-zero entries of one code as stems, over the true ones. Returns the axes.
 
     Of complex codes it draws the magnitudes.
+
+    Args:
+        coef: `(N,)`, one code.
+        true_coef: `(N,)`, a code to compare it with.
+        ax: the axes to draw on.
+
+    Examples:
+        >>> ax = code([0, 1.9, 0], [0, 2, 0])
     """
     found = _floats("coef", coef)
     truth = np.zeros_like(found) if true_coef is None else _floats("true_coef", true_coef)
@@ -109,6 +120,9 @@ def restoration(
 
     Returns:
         The three axes.
+
+    Examples:
+        >>> axes = restoration(np.eye(4), np.zeros((4, 4)), 1 - np.eye(4))
     """
     titles = ("corrupted", "restored", "weights")
     images = list(map(_samples, titles, (corrupted, restored, weights)))
@@ -145,6 +159,13 @@ def history(
     """Draws the loss at each step of tuning or learning, and the best so far. Returns the axes.
 
     It also takes the losses themselves, such as an estimator's `error_`.
+
+    Args:
+        history: from `tune` or `learn_dictionary`.
+        ax: the axes to draw on.
+
+    Examples:
+        >>> ax = history([3, 1, 2])
     """
     loss = _floats("history", getattr(history, "loss", history))
     ax = _axes(ax, (5, 3))

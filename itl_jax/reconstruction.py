@@ -26,6 +26,13 @@ def reconstruct(dictionary: DictionaryLike, solution: Solution) -> Inexact[Array
     The dictionary may have other entries than the one that was solved with, such as the same atoms
     on a finer grid. An invalid signal's fit is NaN.
 
+    Args:
+        dictionary: `(m, N)`, atoms in columns. It may be an operator.
+        solution: what a solver returned.
+
+    Returns:
+        `(..., m)`, the fit of each signal.
+
     Examples:
         >>> from itl_jax import omp
         >>> dictionary = [[1], [2], [3]]

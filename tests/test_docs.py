@@ -18,10 +18,12 @@ ROOT = Path(__file__).parent.parent
 PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
 
-def test_readme_example_shows_the_robust_solver_ahead(capsys):
-    exec(examples(ROOT / "README.md")[0], {})
-    errors = [float(line.split()[1]) for line in capsys.readouterr().out.splitlines()]
-    assert errors[-1] < errors[0] / 10
+def test_the_readmes_examples_show_the_robust_solvers_ahead():
+    printed = []
+    exec("".join(examples(ROOT / "README.md")), {"print": lambda *x: printed.extend(x)})
+    plain, robust, slopes, own = printed
+    assert max(robust, own) < plain / 10
+    assert slopes["p"] < 0, "once the outliers are gone, the noise is Gaussian"
 
 
 def test_the_reference_has_every_public_name():

@@ -116,7 +116,10 @@ def test_frequencies(run):
 
 
 def test_table(run):
-    model = run("table").model
+    page = run("table")
+    model = page.model
+    assert_allclose(page.lasso.coef_, model.coef_, atol=0.1)
+    assert not page.lasso.weights_[:12].any()
     assert np.flatnonzero(model.coef_).tolist() == [3, 11]
     assert_array_equal(np.flatnonzero(model.weights_ < 0.1), np.arange(12))
     assert abs(model.intercept_ - 7) < 0.1

@@ -38,6 +38,9 @@ def load_image_folder(
       ValueError: If no subfolder holds an image, the subfolders are splits such as `train` and
         `test`, an image is damaged, sizes differ and `shape` is `None`, or a size limit is passed.
       ImportError: If the `files` extra is not installed.
+
+    Examples:
+        >>> data = load_image_folder("photographs", shape=(32, 32))  # doctest: +SKIP
     """
     if shape is not None:
         shape = check_pair("shape", shape)

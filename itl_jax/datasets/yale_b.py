@@ -38,6 +38,9 @@ def load_yale_b(path: str | os.PathLike[str], *, shape: tuple[int, int] | None =
         `shape` is `None`, or a size limit is passed.
       ImportError: If the `files` extra is not installed.
 
+    Examples:
+        >>> faces = load_yale_b("CroppedYale.zip", shape=(48, 42))  # doctest: +SKIP
+
     References:
       Georghiades, Belhumeur and Kriegman, IEEE PAMI 2001; cropped by Lee, Ho and Kriegman,
       IEEE PAMI 2005.

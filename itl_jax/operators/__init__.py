@@ -45,7 +45,16 @@ def convolution(kernels: Inexact[ArrayLike, "k *size"], shape: Sides) -> Operato
 
 
 def cosines(shape: Sides, *, redundancy: int = 1) -> Operator:
-    """The atoms of `dct_dictionary(shape, redundancy=redundancy)`. At 1 they are orthonormal."""
+    """The atoms of `dct_dictionary(shape, redundancy=redundancy)`. At 1 they are orthonormal.
+
+    Args:
+        shape: of the signal, with up to three axes.
+        redundancy: as in `dct_dictionary`.
+
+    Examples:
+        >>> print((cosines(4) @ np.array([2.0, 0, 0, 0])).round(3))
+        [1. 1. 1. 1.]
+    """
     sides, redundancy = _grid(shape), check_count("redundancy", redundancy)
     counts = tuple(side * redundancy if side > 1 else 1 for side in sides)
     size = _size(sides, math.prod(counts) // math.prod(sides))
@@ -86,6 +95,10 @@ def fourier(shape: Sides, *, keep: Bool[ArrayLike, "*shape"] | None = None) -> O
         shape: of the code, with up to three axes.
         keep: true at the measured frequencies, in that shape and in the order of `fftn`, with
             frequency 0 first. By default all.
+
+    Examples:
+        >>> fourier(4, keep=[True, False, True, False]).shape
+        (2, 4)
     """
     sides, kept = _grid(shape), None
     m, n_atoms = _size(sides)
@@ -106,7 +119,15 @@ def fourier(shape: Sides, *, keep: Bool[ArrayLike, "*shape"] | None = None) -> O
 
 
 def hstack(operators: Sequence[Any]) -> Operator:
-    """The atoms of several operators or matrices side by side. Their codes follow each other."""
+    """The atoms of several operators or matrices side by side. Their codes follow each other.
+
+    Args:
+        operators: operators or matrices, all for signals of one length.
+
+    Examples:
+        >>> hstack([cosines(4), np.eye(4)]).shape
+        (4, 8)
+    """
     if not isinstance(operators, list | tuple) or not operators:
         raise TypeError(f"`operators` must be a list of one or more, not {operators!r}.")
     parts = tuple(map_of(as_operator("operators", one)) for one in operators)

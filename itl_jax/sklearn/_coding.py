@@ -153,6 +153,11 @@ class RobustDictionaryLearning(_Coder):
         components_: unit atoms in rows.
         error_: the loss at each step.
         n_iter_: the number of steps.
+
+    Examples:
+        >>> model = RobustDictionaryLearning(2, max_iter=2, random_state=0).fit(np.eye(4))
+        >>> model.components_.shape
+        (2, 4)
     """
 
     def __init__(

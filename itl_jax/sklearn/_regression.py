@@ -202,11 +202,9 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
         atoms, signal = pad(atoms * rows[:, None], (0, 1)), pad(y - level, (0,))
 
         options = {"mask": pad(rows, (0,)), "sigma_scale": self.sigma_scale, "tol": tol}
-        arrays, slots = (
-            (x.astype(X.dtype) for x in (atoms, signal)),
-            limit + bool(self.fit_intercept),
-        )
-        solution = if_valid(robust_omp(*arrays, slots, positive=self.positive, **options))
+        atoms, signal = atoms.astype(X.dtype), signal.astype(X.dtype)
+        slots = limit + bool(self.fit_intercept)
+        solution = if_valid(robust_omp(atoms, signal, slots, positive=self.positive, **options))
         coef, weights = (np.asarray(x, float) for x in (solution.coef, solution.weights))
         support, weights = np.asarray(solution.support), weights[:n]
         if self.fit_intercept and support.max() < width:

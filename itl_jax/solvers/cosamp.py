@@ -84,6 +84,13 @@ def cosamp(
     with `converged` false. It works best when 3L ≤ m, and merges no more than m atoms. `support` is
     not in order of selection. `omp` describes the other arguments.
 
+    Args:
+        max_steps: the most rounds. It is static.
+
+    Examples:
+        >>> print(cosamp([[1, 0], [0, 1], [0, 0]], [1, 3, 0], 1).coef.round())
+        [0. 3.]
+
     References:
         Needell and Tropp, 2009.
     """

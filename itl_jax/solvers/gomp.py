@@ -49,6 +49,13 @@ def gomp(
     `sparsity` is the total number of atoms, so the last step may take fewer. With one atom a step
     it is `omp`, which describes the other arguments.
 
+    Args:
+        atoms_per_step: how many atoms one sweep selects. It is static.
+
+    Examples:
+        >>> print(gomp([[1, 0], [0, 1], [0, 0]], [1, 3, 0], 1).coef.round())
+        [0. 3.]
+
     References:
         Wang, Kwon and Shim, 2012.
     """

@@ -65,6 +65,12 @@ def lomp(
     Args:
         network: what `train_lomp` returned for this dictionary, or `np.load` of its `np.savez`.
 
+    Examples:
+        >>> atoms, signals = [[1, 0], [0, 1]], [[3, 0], [0, 2]]
+        >>> network = train_lomp(jax.random.key(0), atoms, signals, 1, steps=5)
+        >>> print(lomp(atoms, [0, 4], 1, network=network).coef.round())
+        [0. 4.]
+
     References:
         Li, Kong and Fu, AAAI 2017.
     """
@@ -109,6 +115,10 @@ def train_lomp(
 
     Returns:
         A flat dict of arrays, which `np.savez(path, **network)` stores.
+
+    Examples:
+        >>> sorted(train_lomp(jax.random.key(0), [[1, 0], [0, 1]], [[3, 0], [0, 2]], 1, steps=5))
+        ['decoder', 'encoder', 'threshold']
     """
     dictionary, signals = common_floats(dictionary=dictionary, signals=signals)
     if signals.ndim != 2 or not len(signals):

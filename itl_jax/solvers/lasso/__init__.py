@@ -93,7 +93,7 @@ def nok_lasso(
     """`lasso` for data with outliers: an error e costs σ² (1 − exp(−e²/2σ²))^(p/2), and not ½e².
 
     At p = 2 and a wide σ the two agree. This loss is not convex, so the answer is the minimum that
-    is reached from a fit under Huber's loss. `lasso` describes the other arguments.
+    is reached as the penalty and σ fall together. `lasso` describes the other arguments.
 
     Args:
         p: the order of the loss. Small errors cost a multiple of |e|^p.

@@ -96,6 +96,10 @@ def kns_omp(
 
     As published, it prefers long atoms. On unit atoms it equals `inok_omp`, which describes
     the arguments.
+
+    Examples:
+        >>> print(kns_omp([[1]] * 12, [2] * 11 + [100], 1).coef.round(0))
+        [2.]
     """
     params = kernel_params(sigma, sigma_scale) | {"p": p, "weight_floor": weight_floor}
     method = nok_method(inner_product, check_count("max_reweights", max_reweights, minimum=0))
@@ -120,6 +124,10 @@ def cmp(
     """Correntropy matching pursuit: `kns_omp` at p = 2.
 
     As published, it prefers long atoms. `inok_omp` describes the arguments.
+
+    Examples:
+        >>> print(cmp([[1]] * 12, [2] * 11 + [100], 1).coef.round(0))
+        [2.]
 
     References:
         Wang, Tang and Li, 2017.

@@ -43,6 +43,10 @@ def astar_omp(
         max_expansions: after this many, OMP completes the path that fits best, and `converged` is
             false.
 
+    Examples:
+        >>> print(astar_omp([[1, 0], [0, 1], [0, 0]], [1, 3, 0], 1).coef.round())
+        [0. 3.]
+
     References:
         Karahanoglu and Erdogan, 2012.
     """
@@ -79,6 +83,10 @@ def mmp(
     Args:
         branches: how many atoms each extend a path. Paths with equal atoms are merged.
         max_paths: how many paths survive each level.
+
+    Examples:
+        >>> print(mmp([[1, 0], [0, 1], [0, 0]], [1, 3, 0], 1).coef.round())
+        [0. 3.]
 
     References:
         Kwon, Wang and Shim, 2014.
