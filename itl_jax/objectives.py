@@ -44,7 +44,7 @@ def recovery_loss(
         true_coef: `(n, N)`, the codes that made them.
         mask: true at the observed entries.
         sparsity: the most atoms to select.
-        solver: any of the library's, or a `functools.partial` of one.
+        solver: any of the library's but `soft_omp`, or a `functools.partial` of one.
 
     Returns:
         The loss, a scalar.

@@ -51,7 +51,7 @@ class Solution:
         weights: how far each entry is trusted: 1 at zero error, falling to 0, and 0 where masked.
             Any `weights` that the solver was given are multiplied in.
         mask: the mask as given, less any entries of weight 0, in the signal's shape. Or `None`.
-        sigma: the final kernel width, or equation 26 for a solver without a kernel.
+        sigma: the final kernel width, or ‖residual‖/√(2m) for a solver without a kernel.
         residual_norms: the unweighted norm for the latest iterate with at most 0, 1, ... atoms.
             Like `sigma`, it is of errors times the roots of given `weights`. Only the first and the
             final norm have derivatives. Those of the norms between come out as infinite or NaN.

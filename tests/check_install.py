@@ -14,7 +14,7 @@ def main(readme):
     assert readme.parent not in Path(itl_jax.__file__).parents
     assert importlib.resources.files("itl_jax").joinpath("py.typed").is_file()
     assert itl_jax.__version__ == importlib.metadata.version("itl_jax")
-    exec(re.search(r"```python\n(.*?)```", readme.read_text("utf-8"), re.DOTALL)[1])
+    exec(re.search(r"```python\n(.*?)```", readme.read_text("utf-8"), re.DOTALL)[1], {})
 
     Path("faces/a").mkdir(parents=True, exist_ok=True)
     Path("faces/a/1.png").touch()

@@ -119,6 +119,7 @@ def test_table(run):
     page = run("table")
     model = page.model
     assert_allclose(page.lasso.coef_, model.coef_, atol=0.1)
+    assert abs(page.intercept - 7) < 0.5
     assert not page.lasso.weights_[:12].any()
     assert np.flatnonzero(model.coef_).tolist() == [3, 11]
     assert_array_equal(np.flatnonzero(model.weights_ < 0.1), np.arange(12))

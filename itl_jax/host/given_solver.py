@@ -18,7 +18,13 @@ def call_solver(
 ) -> Solution:
     """Calls `solver`. Any mask that it holds itself adds to this one."""
     solver, own = without(solver, "mask")
-    return solver(dictionary, signal, sparsity, mask=both_masks(own, mask, signal), **options)
+    solution = solver(dictionary, signal, sparsity, mask=both_masks(own, mask, signal), **options)
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            "`solver` must return a `Solution`. `soft_omp` returns only the code, so write a loss "
+            "of your own for it."
+        )
+    return solution
 
 
 def both_masks(own: Any, given: Any, signal: Any) -> Any:

@@ -55,7 +55,7 @@ def check_signal(signal: Any, channel_axis: Any) -> tuple[np.ndarray, int | None
     if len(shape) - (channel_axis is not None) not in (1, 2) or samples.size == 0:
         raise ValueError(
             "`signal` must be one series or one image, plus any channels along `channel_axis`, "
-            f"but its shape is {shape}, with `channel_axis={channel_axis}`."
+            f"but its shape is {shape}. For a single channel, leave `channel_axis` out."
         )
     if len(shape) == 2 and channel_axis is None:
         _refuse_table(samples)

@@ -163,3 +163,13 @@ def test_an_empty_batch_and_an_empty_mask():
 def test_mistakes_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         itl.soft_omp(**{"dictionary": DICTIONARY, "signal": SIGNALS, "sparsity": 3} | options)
+
+
+def test_a_width_without_a_robust_loss_is_refused():
+    with pytest.raises(ValueError, match="Pass `p`"):
+        jax.grad(lambda x: itl.soft_omp(np.eye(2), [1, 2], 1, sigma_scale=x).sum())(1.0)
+
+
+def test_an_objective_names_the_cure_for_it():
+    with pytest.raises(TypeError, match="loss of your own"):
+        itl.recovery_loss({}, np.eye(2), [[1, 2]], [[0, 2]], sparsity=1, solver=itl.soft_omp)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from itl_jax.host.arguments import check_count
 from itl_jax.host.call import check_options, check_problem, run, takes_keywords
+from itl_jax.host.conversion import is_traced
 from itl_jax.keywords import KEYWORDS
 from itl_jax.pursuit.reweighting import kernel_params
 from itl_jax.solution import Solution
@@ -98,8 +99,8 @@ def soft_omp(
 
     Args:
         temperature: two atoms share a step if their scores differ by less than about this share.
-        p: the order of the NOK loss, or with `weight` one of its `params`. Without either, the fit
-            is least squares.
+        p: the order of the NOK loss. If you pass a `weight`, that finds `p` in its `params`
+            instead. With neither `p` nor `weight`, the fit is least squares.
         **keywords
 
     Returns:
@@ -118,6 +119,10 @@ def soft_omp(
         params["p"] = p  # As in `custom_omp`, so that both take the same keywords.
     elif p is not None:
         own |= {"p": p, "weight_floor": params.pop("weight_floor", 1e-6)}
+    elif weight is None and (sigma is not None or is_traced(sigma_scale) or sigma_scale != 1):
+        raise ValueError(
+            "`sigma` and `sigma_scale` have no effect on least squares. Pass `p` or `weight` too."
+        )
     if params and weight is None and select is None:
         raise TypeError(
             f"`{next(iter(params))}` is not offered for `soft_omp`, and there is no `weight` or "

@@ -93,13 +93,14 @@ def nok_lasso(
     """`lasso` for data with outliers: an error e costs σ² (1 − exp(−e²/2σ²))^(p/2), and not ½e².
 
     At p = 2 and a wide σ the two agree. This loss is not convex, so the answer is the minimum that
-    is reached as the penalty and σ fall together. `lasso` describes the other arguments.
+    is reached as the penalty and σ fall together. It withstands outliers in the signal, but not in
+    the dictionary. `lasso` describes the other arguments.
 
     Args:
         p: the order of the loss. Small errors cost a multiple of |e|^p.
         sigma: a fixed kernel width, in the signal's units.
-        sigma_scale: without `sigma`, the width is this times one that suits the errors of the
-            start, at which clean data loses next to nothing.
+        sigma_scale: without `sigma`, it multiplies the width that the solver chooses, which is
+            about three robust deviations of the errors.
 
     Examples:
         >>> solution = nok_lasso([[1]] * 10, [2] * 8 + [50, -1e3], penalty=0.08)

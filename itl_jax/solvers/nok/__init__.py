@@ -51,7 +51,7 @@ def inok_omp(
         joint: give the signals along the last batch axis one support.
         p: the order of the loss. Small errors cost |e|^p.
         sigma: a fixed kernel width, in the signal's units.
-        sigma_scale: without `sigma`, the width is this times equation 26, at every reweighting.
+        sigma_scale: without `sigma`, the width is this times ‖e‖/√(2m) for the current errors e.
         max_reweights: the most reweightings for each atom. It is static.
         reweight_tol: reweighting stops once the fit moves by less than this share of its norm.
         weight_floor: added to 1 - k in equation 25, which is otherwise infinite at zero error.
