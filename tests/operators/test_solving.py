@@ -23,19 +23,21 @@ def never_dense(monkeypatch):
     monkeypatch.setattr(operators.operator, "MOST_DENSE", 0)
 
 
-def signals_of(operator, seed=2):
+def signals_of(operator, seed=2, joint=False):
     """Three signals with a little noise and one outlier."""
     rng, (m, n_atoms) = np.random.default_rng(seed), operator.shape
     codes = np.zeros((3, n_atoms))
     codes[:, :SPARSITY] = [3, -2.5, 2, 1.5]
-    signals = rng.permuted(codes, axis=1) @ np.asarray(operator.to_dense()).T
+    codes = rng.permuted(codes, axis=1)
+    codes = codes[0] * np.c_[[1, -0.7, 1.4]] if joint else codes
+    signals = codes @ np.asarray(operator.to_dense()).T
     signals += 0.01 * rng.normal(size=(3, m))
     signals[:, 5] += 0.3
     return signals.astype(operator.dtype)
 
 
 def assert_as_dense(solver, operator, **options):
-    signals, matrix = signals_of(operator), operator.to_dense()
+    signals, matrix = signals_of(operator, joint="joint" in options), operator.to_dense()
     found, expected = (solver(a, signals, SPARSITY, **options) for a in (operator, matrix))
     assert_array_equal(found.status, itl.Status.SPARSITY_REACHED)
     assert_allclose(found.coef, expected.coef, atol=2e-3)
