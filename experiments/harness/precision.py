@@ -17,7 +17,7 @@ M, N_ATOMS, SPARSITY = 64, 80, 8
 MEDIAN_ERROR, SAME_CODE, SAME_ROWS, GRADIENT_ERROR = 1e-4, 1e-2, 0.9, 1e-2
 
 
-def cases() -> dict[str, tuple[Callable[..., itl.Solution], int]]:
+def cases() -> dict[str, tuple[Callable[..., Any], int]]:
     """Each public solver, with its number of signals."""
     public = {name: getattr(itl, name) for name in itl.__all__}
     solvers = {
@@ -28,6 +28,8 @@ def cases() -> dict[str, tuple[Callable[..., itl.Solution], int]]:
     }
     return solvers | {
         "custom_omp": (partial(itl.custom_omp, weight=lambda z, _: 1 / (1 + z**2)), 32),
+        # Under least squares. With `p`, float32 and float64 differ by 3e-4 even on a CPU.
+        "soft_omp": (lambda *problem: itl.soft_omp(*problem), 32),
         "lasso": (partial(itl.lasso, penalty=0.02), 32),
         "nok_lasso": (partial(itl.nok_lasso, penalty=0.02), 32),
         "omp by the Gram matrix": (itl.omp, 4000),
@@ -48,7 +50,8 @@ def compare(name: str) -> dict[str, Any]:
     @jax.jit
     @partial(jax.grad, has_aux=True)
     def gradient(inputs: Any, probe: jax.Array) -> tuple[jax.Array, jax.Array]:
-        coef = solver(*inputs[:2], SPARSITY, **inputs[2]).coef
+        result = solver(*inputs[:2], SPARSITY, **inputs[2])
+        coef = result.coef if isinstance(result, itl.Solution) else result
         return (coef * probe).sum(), coef
 
     def in_both_precisions(probe: np.ndarray) -> Iterator[Any]:

@@ -20,6 +20,12 @@ def test_every_solver_is_checked():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["soft_omp", "lasso"])
+def test_a_solver_with_a_call_of_its_own_agrees(name):
+    assert precision.compare(name)["agrees"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["code", "gradient"])
 def test_the_command_fails_for_a_solver_that_is_off_in_float32(fault, monkeypatch, tmp_path):
     def solver(dictionary, signal, sparsity):
