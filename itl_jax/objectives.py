@@ -143,7 +143,7 @@ def holdout_loss(
     hidden, shown, dictionary = _hide(
         key, np.asarray(fraction, float), dictionary, signals, observed
     )
-    coef = solver(dictionary, signals, sparsity, mask=shown, **params).coef
+    coef = call_solver(solver, dictionary, signals, sparsity, shown, **params).coef
     errors = _hidden_errors(axes, dictionary, (signals, coef, hidden, shown))
     return jnp.sum(errors) / jnp.sum(hidden, dtype=errors.dtype)
 

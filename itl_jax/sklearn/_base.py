@@ -46,6 +46,11 @@ def pad(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return array
 
 
+def intercept_signs(fit_intercept: bool, positive: bool) -> np.ndarray:
+    """The values of the intercept's atoms, the last two. A positive code needs both signs."""
+    return np.array([1.0, -1.0 if positive else 0.0]) * bool(fit_intercept)
+
+
 def if_valid(solution: Solution) -> Solution:
     """`solution`, unless a row of it is invalid."""
     if np.any(np.asarray(solution.status) == Status.INVALID_INPUT):

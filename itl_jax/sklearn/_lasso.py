@@ -15,7 +15,7 @@ from itl_jax.core.arithmetic import matmul
 from itl_jax.host.arguments import check_flag, check_positive
 from itl_jax.host.placement import in_precision_of
 from itl_jax.host.programs import compiled
-from itl_jax.sklearn._base import FLOATS, Estimator, if_valid, pad
+from itl_jax.sklearn._base import FLOATS, Estimator, if_valid, intercept_signs, pad
 from itl_jax.sklearn._leverage import far_rows
 from itl_jax.solvers.lasso import lasso, nok_lasso
 
@@ -159,8 +159,7 @@ class RobustLasso(RegressorMixin, Estimator):
 
     def _table(self, X: np.ndarray, y: np.ndarray, near: np.ndarray) -> _Table:
         (n, width), dtype = X.shape, X.dtype
-        # The last atoms are the intercept's. Where all values are positive, it needs both signs.
-        signs = np.array([1.0, -1.0 if self.positive else 0.0]) * bool(self.fit_intercept)
+        signs = intercept_signs(self.fit_intercept, self.positive)
         ones = np.tile(signs * _LONG * max(np.abs(X[near]).max(), 1), (n, 1))
         atoms = pad(np.column_stack([X, ones]), (0, 1)).astype(dtype)
         charged, groups = np.arange(atoms.shape[1]) < width, None

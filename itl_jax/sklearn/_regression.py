@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from itl_jax.host.checks import is_auto
 from itl_jax.host.placement import in_precision_of
-from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, pad
+from itl_jax.sklearn._base import FLOATS, Estimator, checked_limit, if_valid, intercept_signs, pad
 from itl_jax.sklearn._leverage import bad_leverage_rows, far_rows
 from itl_jax.sklearn._sample_weight import (
     checked_weights,
@@ -196,8 +196,7 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
             # A constant feature must vanish exactly, which its rounded mean would not ensure.
             used, level = X[rows], np.median(y[rows])
             centre = np.where(np.ptp(used, axis=0) > 0, used.mean(axis=0, dtype=float), used[0])
-        # The last atoms are the intercept's. Where all values are positive, it needs both signs.
-        signs = np.array([1.0, -1.0 if self.positive else 0.0]) * bool(self.fit_intercept)
+        signs = intercept_signs(self.fit_intercept, self.positive)
         atoms = np.column_stack([X - centre, np.tile(signs, (n, 1))])
         atoms, signal = pad(atoms * rows[:, None], (0, 1)), pad(y - level, (0,))
 
