@@ -84,9 +84,12 @@ def _with_keywords(problem: Problem, given: Mapping[str, Any]) -> Problem:
             f"This solver got an unexpected keyword argument `{unknown[0]}`. Check its spelling, "
             "and which solvers offer it."
         )
-    used = [one for one in KEYWORDS if (x := given.get(one.name)) is not None and x is not False]
+    passed = [one for one in KEYWORDS if given.get(one.name) is not None]
+    values = {one.name: one.check(given[one.name], problem) for one in passed}
+    # A check gives `None` for a value that changes nothing.
+    used = [one for one in passed if values[one.name] is not None]
     per_entry, shared = (
-        {one.name: one.check(given[one.name], problem) for one in used if one.per_entry == kind}
+        {one.name: values[one.name] for one in used if one.per_entry == kind}
         for kind in (True, False)
     )
     transforms = tuple((one.name, one.transform) for one in used)

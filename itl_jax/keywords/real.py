@@ -59,7 +59,7 @@ def _in_parts(solve: Solve, problem: Problem, _: Any) -> Solution:
 REAL = Keyword(
     "real",
     "with `True`, complex data gets a real code, as a picture does from its Fourier samples.",
-    lambda real, problem: np.bool_(check_flag("real", real)),
+    lambda real, problem: np.True_ if check_flag("real", real) else None,
     _in_parts,
     per_entry=False,
 )

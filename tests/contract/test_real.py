@@ -43,3 +43,8 @@ def test_a_positive_picture_comes_back_from_its_fourier_samples_with_a_derivativ
     assert_allclose(change, picture, atol=1e-3)
     coded = itl.encode(itl.omp, scan, np.array([scan @ picture]), 60, real=True)
     assert_allclose(coded.coef[0], picture, atol=1e-3)
+
+
+@pytest.mark.parametrize("no", [False, np.False_])
+def test_any_false_leaves_the_code_complex(no):
+    np.testing.assert_allclose(itl.omp(np.eye(2), [3j, 2], 1, real=no).coef, [3j, 0], atol=1e-6)
