@@ -79,4 +79,6 @@ if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         hint = f" Run `import itl_jax.{name}` first." if name in ("plot", "sklearn") else ""
+        if name.lower().startswith("robust"):
+            hint = " The robust lasso is `nok_lasso`, and the estimators are in `itl_jax.sklearn`."
         raise AttributeError(f"module 'itl_jax' has no attribute {name!r}.{hint}")

@@ -30,7 +30,7 @@ def encode(
     solver: Callable[..., Solution],
     dictionary: DictionaryLike,
     signals: Any,
-    sparsity: Int[ArrayLike, "*#batch"],
+    sparsity: Int[ArrayLike, "*#batch"] | None = None,
     *,
     mask: Any = None,
     max_sparsity: int | None = None,
@@ -51,6 +51,7 @@ def encode(
             With further axes, chunks are cut along the first. A group for `joint=True` is never
             cut, as long as that keyword is given here or in a `functools.partial`.
         sparsity: the most atoms to select. With `max_sparsity`, it may be one for each signal.
+            Only a lasso can do without it.
         mask: `(m,)`, or `(n, m)` and sliceable, true at the observed entries. It adds to any
             that a `functools.partial` holds.
         **keywords
@@ -76,6 +77,8 @@ def encode(
     dictionary, source = as_dictionary(dictionary), RowSource(signals, mask, own_mask, **per_entry)
     check_shapes(dictionary, np.broadcast_to(0, source.shape))
     batch, joint = source.shape[:-1], bool(keywords_of(solver, options).get("joint"))
+    if sparsity is None and "penalty" in keywords_of(solver, options):
+        sparsity = dictionary.shape[1]
     slots, limit = check_limits(sparsity, max_sparsity, dictionary.shape[1], batch, joint)
     dropped = _dropped_fields(keep, source.has_mask or bool(per_entry))
     local, n = LocalDevices(devices), source.shape[0]

@@ -77,6 +77,7 @@ def tune(
     *data: Any,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,
+    **keywords: Any,
 ) -> tuple[Params, History]:
     """Minimises `objective(params, *data)` over positive parameters, also under `jit` and `vmap`.
 
@@ -86,11 +87,12 @@ def tune(
     the loss, or gives NaN, is taken back and tried at half the length.
 
     Args:
-        objective: returns a scalar, such as `partial(holdout_loss, sparsity=20)`.
+        objective: returns a scalar, such as `holdout_loss`.
         params: the positive starting values, by name. They may be arrays.
         *data: arrays for the objective. They may be sharded over devices and processes.
         optimizer: for the steps along the exact gradient. By default Adam, with steps of about 20%.
         steps: how many times to evaluate the objective, the start included.
+        **keywords: for the objective, such as `sparsity`. They are static, so arrays go in `data`.
 
     Returns:
         The best parameters seen, ready for `**params`, and a history with `loss` and `params`.
@@ -108,7 +110,7 @@ def tune(
     @compiled()
     def search(start: Params, arrays: Any) -> tuple[Params, History]:
         def loss_of(params: Params) -> Array:
-            return objective(params, *with_masked(arrays))
+            return objective(params, *with_masked(arrays), **keywords)
 
         return _search(loss_of, start, optax.with_extra_args_support(optimizer), steps)
 

@@ -108,3 +108,11 @@ def test_a_new_value_of_a_custom_parameter_compiles_nothing(caplog):
     with jax.log_compiles():
         assert narrow.values < 1.1 < encode(50).values
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_lasso_needs_no_sparsity():
+    coded = itl.encode(itl.lasso, np.eye(2), [[3, 0.5], [0, -2]], penalty=1)
+    np.testing.assert_allclose(coded.coef, [[2, 0], [0, -1]], atol=1e-5)
+    with pytest.raises(TypeError, match="`sparsity`"):
+        itl.encode(itl.omp, np.eye(2), np.eye(2))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itl_jax as itl
 from experiments.harness.learners import recovered
+from experiments.harness.samples import write_samples
 from experiments.parts import mixtures
 
 pytestmark = pytest.mark.xdist_group("learning")
@@ -163,3 +164,11 @@ def test_positive_codes_end_at_the_edges_of_the_datas_cone(seed):
     key = jax.random.key(seed)
     atoms, _ = itl.learn_dictionary(key, pixels, 2, 2, solver=itl.omp, positive=True)
     assert recovered(stains.T, atoms) == 1
+
+
+@pytest.mark.slow
+def test_a_wrong_part_of_an_atom_does_not_stay_an_outlier(tmp_path):
+    shapes = write_samples(tmp_path)["shapes"]
+    signals = np.load(tmp_path / "mixtures.npy")
+    found = [itl.learn_dictionary(jax.random.key(seed), signals, 9, 2)[0] for seed in range(12)]
+    assert sum(recovered(shapes, atoms) == 1 for atoms in found) >= 10

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
@@ -28,6 +29,11 @@ MISTAKES = {
     "'k'.*by name": lambda: itl.custom_omp(
         DICTIONARY, SIGNAL, 3, weight=lambda z, params: params["k"]
     ),
+    "rate with its samples": lambda: itl.restore((8000, SIGNAL)),
+    r"seconds \* rate": lambda: itl.restore(SIGNAL, width=0.002),
+    "column 'day'": lambda: itl.restore(pd.DataFrame({"level": SIGNAL, "day": "Monday"})),
+    "`p`.*`inok_omp`": lambda: itl.robust_omp(DICTIONARY, SIGNAL, 3, p=1.5),
+    "`nok_lasso`": lambda: itl.robust_lasso,
     "0.*random.key": lambda: datasets.sparse_problem(0, 10),
     "1.*random.key": lambda: datasets.split_halves(1, [0, 0]),
     "2.*random.key": lambda: datasets.add_noise(2, SIGNALS, "t"),
@@ -38,7 +44,7 @@ MISTAKES = {
 
 @pytest.mark.parametrize("cure", MISTAKES)
 def test_the_message_gives_the_cure(cure):
-    with pytest.raises((TypeError, ValueError, KeyError), match=cure):
+    with pytest.raises((TypeError, ValueError, KeyError, AttributeError), match=cure):
         MISTAKES[cure]()
 
 

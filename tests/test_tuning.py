@@ -158,3 +158,8 @@ def test_tuning_lowers_the_error_on_other_signals():
 def test_optimizers_that_ask_for_more_than_a_gradient(optimizer):
     _, history = itl.tune(bowl, START, np.array([0.5, 3.0]), optimizer=optimizer)
     assert history.loss.min() < 1e-2
+
+
+def test_further_keywords_go_to_the_objective():
+    best, _ = itl.tune(lambda params, *, goal: (params["p"] - goal) ** 2, {"p": 1.0}, goal=3)
+    assert abs(best["p"] - 3) < 0.05

@@ -80,10 +80,10 @@ def check_problem(
 
 def _with_keywords(problem: Problem, given: Mapping[str, Any]) -> Problem:
     if unknown := sorted(set(given) - {one.name for one in KEYWORDS}):
-        raise TypeError(
-            f"This solver got an unexpected keyword argument `{unknown[0]}`. Check its spelling, "
-            "and which solvers offer it."
-        )
+        cure = "Check its spelling, and which solvers offer it."
+        if unknown[0] in ("p", "sigma"):
+            cure = "It sets the loss of `inok_omp` and `nok_lasso`."
+        raise TypeError(f"This solver got an unexpected keyword argument `{unknown[0]}`. {cure}")
     passed = [one for one in KEYWORDS if given.get(one.name) is not None]
     values = {one.name: one.check(given[one.name], problem) for one in passed}
     # A check gives `None` for a value that changes nothing.

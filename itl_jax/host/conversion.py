@@ -23,7 +23,7 @@ def as_array(name: str, value: Any) -> Any:
     if hasattr(value, "detach"):
         value = _from_tensor(value)
     elif hasattr(value, "iloc"):
-        value = _from_frame(value)
+        value = _from_frame(name, value)
     elif is_traced(value):
         return jnp.asarray(value)
     elif isinstance(value, list | tuple):
@@ -191,19 +191,33 @@ def _column_dtypes(frame: Any) -> list[Any]:
     return [frame.dtype] if frame.ndim == 1 else list(frame.dtypes)
 
 
-def _from_frame(frame: Any) -> np.ndarray:
+def _from_frame(name: str, frame: Any) -> np.ndarray:
     """A pandas frame or series, without a Python object for each number if its dtypes differ."""
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in _column_dtypes(frame)]
     if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
-        return frame.to_numpy()
+        values = frame.to_numpy()
+        if frame.ndim == 2:
+            _refuse_text(name, frame.columns, values)
+        return values
     if not np.asarray(frame.isna(), bool).any():
         return frame.to_numpy(np.result_type(*set(dtypes)))
     return frame.to_numpy(np.result_type(np.float32, *set(dtypes)), na_value=np.nan)
 
 
+def _refuse_text(name: str, columns: Any, values: np.ndarray) -> None:
+    for label, column in zip(columns, values.T, strict=True):
+        if _from_objects(column.astype(object)).dtype == object:
+            raise TypeError(
+                f"`{name}` must hold numbers, but its column {label!r} does not. Drop that "
+                "column, or convert it."
+            )
+
+
 def _from_sequence(name: str, items: list[Any] | tuple[Any, ...]) -> np.ndarray:
     if len(items) == 2 and dataclasses.is_dataclass(items[1]):
         raise TypeError(f"`{name}` is a result with its history. Unpack it, and pass the first.")
+    if len(items) == 2 and isinstance(items[0], int) and getattr(items[1], "ndim", 0):
+        raise TypeError(f"`{name}` is a rate with its samples. Unpack it, and pass the second.")
     try:
         return np.ma.asarray(items)  # This keeps the masks of its rows.
     except ValueError as error:

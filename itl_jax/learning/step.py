@@ -24,6 +24,8 @@ from itl_jax.solution import Solution, Status
 # size counts less the larger it is, so that a few wild rows cannot decide the atoms.
 _LARGEST_ROW, _LARGE_SHARE = 4.0, 0.1
 _FITTING_STEPS = 3
+# Huber's corner, over the root mean square of a row's trusted errors.
+_CORNER = 2.0
 # Earlier batches fade as this power of their step's number.
 _FORGETTING = 8
 # A cone takes about this many steps to open round a new atom, which looks useless until then.
@@ -36,6 +38,8 @@ _EVIDENCE = 10.0
 # median atom does, or if its cosine with a more used atom is this high.
 _USELESS, _TWIN = 0.1, 0.99
 _MOST_REPLACED = 0.1
+# So many more candidates are tried, as the very worst fit may only hold an outlier.
+_SPARE = 16
 # A new atom is the mean of the residuals within this cosine, and must explain more than rounding.
 _ALIKE, _NEGLIGIBLE = 0.5, 1e-11
 
@@ -75,6 +79,7 @@ def learn_step(
     """The next `Learner`, and the loss and the number of invalid rows of a batch with its mask.
 
     The flags say whether it `remembers` earlier batches, and whether it may replace atoms.
+    While it may, the atoms can still be far off, so no entry is given up altogether.
     """
     memory = np.finfo(learner.atoms.dtype).dtype.type(
         remembers * (step / (step + 1)) ** _FORGETTING
@@ -98,6 +103,7 @@ def _update(
     loss = jnp.sqrt(jnp.sum(codes.weights * squares(codes.errors)) / jnp.sum(codes.weights))
     seen = memory * learner.seen + jnp.sum(valid, dtype=learner.seen.dtype)
     learner = learner._replace(curvature=memory * learner.curvature, seen=seen)
+    codes = codes._replace(weights=jnp.where(replaces, _with_huber(codes), codes.weights))
     learner = _fit(learner, codes, rule.constraint)
     if rule.positive_codes:
         atoms = _unit(narrowed(learner.atoms, codes.support, codes.values), learner.atoms)
@@ -115,6 +121,14 @@ def _bounded(solution: Solution, valid: Array) -> tuple[_Codes, Array]:
     factors = jnp.where(ordinary, 1, (unit * _LARGEST_ROW / sizes) ** 2)[:, None]
     values, errors = values * factors / unit, errors * factors / unit
     return _Codes(jnp.maximum(solution.support, 0), values, errors, weights, ordinary), unit
+
+
+def _with_huber(codes: _Codes) -> Array:
+    """Weights of at least Huber's, or a wrong entry of an atom could stay an outlier for good."""
+    size = safe_norm(jnp.sqrt(codes.weights) * codes.errors)
+    corner = (_CORNER * size * jnp.sqrt(_ratio(1, jnp.sum(codes.weights, axis=1))))[:, None]
+    huber = _ratio(corner, jnp.maximum(jnp.abs(codes.errors), corner))
+    return jnp.where(codes.weights > 0, jnp.maximum(codes.weights, huber), 0)
 
 
 def _fit(learner: Learner, codes: _Codes, constraint: Constraint) -> Learner:
@@ -186,7 +200,7 @@ def _candidates(atoms: Array, codes: _Codes, rule: Rule, count: int) -> tuple[Ar
     """New atoms from the worst fits, best first, their gains, and the fits' main atom."""
     leftovers = jnp.where(codes.ordinary[:, None], codes.weights * codes.errors, 0)
     sizes = safe_norm(leftovers)
-    worst = leftovers[lax.top_k(sizes, count)[1]]
+    worst = leftovers[lax.top_k(sizes, min(count + _SPARE, len(sizes)))[1]]
     along = matmul(leftovers, _unit(worst, worst).conj().T)
     # A row backs only the first candidate that it is like, so that a repeated one gains nothing.
     alike = squares(along) > _ALIKE**2 * sizes[:, None] ** 2

@@ -108,6 +108,11 @@ def check_switches(detect: Any, denoise: Any) -> None:
 
 def check_width(width: Any, n_axes: int) -> int | None:
     """The work grows with its square."""
+    if isinstance(width, float):
+        raise TypeError(
+            f"`width` counts samples, but it is {width}. For a duration, pass "
+            "`round(seconds * rate)`."
+        )
     if width is not None and check_count("width", width) > _WIDEST[n_axes]:
         raise ValueError(
             f"`width` must be at most {_WIDEST[n_axes]} samples, but it is {width}. Mark wider "
