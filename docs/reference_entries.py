@@ -2,6 +2,7 @@
 
 import collections.abc
 import inspect
+import operator
 import re
 import textwrap
 import types
@@ -26,6 +27,8 @@ _COMMON = {
     "signal": "`(m,)`, or a batch `(..., m)`.",
     "tol": "stop earlier once the residual's norm is at most this share of the signal's.",
 }
+# The methods and properties that a class shows, if it has them.
+_MEMBERS = "fit partial_fit predict decision_function transform inverse_transform coef to_dense"
 _TYPES = {"weights": "array", "groups": "array", "real": "bool"}
 _RAISES = "A ``ValueError`` or ``TypeError`` that names the argument, if one is invalid."
 _ARGUMENTS = re.compile(r"^Args:\n(.*?)(?=^\S|\Z)", re.M | re.S)
@@ -107,6 +110,24 @@ class AllNames(SphinxDirective):
         return self.parse_text_to_nodes("\n".join(rows))
 
 
+class Entries(SphinxDirective):
+    """The entries of these names, which are given without `itl_jax.`."""
+
+    required_arguments, final_argument_whitespace = 1, True
+
+    def run(self) -> list[nodes.Node]:
+        lines = []
+        for name in self.arguments[0].split():
+            thing = operator.attrgetter(name)(itl)
+            lines.append(
+                f".. auto{'class' if inspect.isclass(thing) else 'function'}:: itl_jax.{name}"
+            )
+            if members := [member for member in _MEMBERS.split() if hasattr(thing, member)]:
+                lines.append(f"   :members: {', '.join(members)}")
+        return self.parse_text_to_nodes("\n".join(["```{eval-rst}", *lines, "```"]))
+
+
 def setup(app: Sphinx) -> None:
     app.add_directive("all-names", AllNames)
+    app.add_directive("entries", Entries)
     app.connect("autodoc-process-docstring", complete, priority=100)  # Before Napoleon.

@@ -30,7 +30,7 @@ def measure(method: str, trials: int, seed: int, options: str) -> dict[str, Any]
 
 def tables(run: Run) -> dict[str, str]:
     rows = run.read("figure1").set_index("method")[["mean", "std", "right support"]]
-    return {"figure1": footnoted(markdown(rows))}
+    return {"figure1": footnoted(markdown(rows.T.rename_axis("method")))}
 
 
 def main(run: Run) -> None:

@@ -45,7 +45,7 @@ def tables(run: Run) -> dict[str, str]:
     lowest = papers.groupby(["block", "person"]).error.transform("min")
     wins = (papers.error <= lowest * (1 + 1e-4)).groupby(papers.method).sum()
     table["lowest of the paper's nine"] = wins.astype(str)
-    return {"figure4": footnoted(markdown(table))}
+    return {"figure4": footnoted(markdown(table.T.rename_axis("block")))}
 
 
 def main(run: Run) -> None:

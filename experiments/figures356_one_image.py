@@ -80,7 +80,7 @@ def show_image(run: Run, source: str, names: list[str], common: dict[str, Any]) 
 def tables(run: Run) -> dict[str, str]:
     table = run.read("figure5").set_index("method")[["atoms", "met tol"]]
     table["block found"] = run.read("figure6_found").set_index("method")["block found"]
-    return {"figure5": footnoted(markdown(table))}
+    return {"figure5": footnoted(markdown(table.T.rename_axis("method")))}
 
 
 def main(run: Run) -> None:

@@ -11,6 +11,7 @@ import shutil
 from pathlib import Path
 
 from experiments import demo, paper
+from experiments.harness.methods import footnoted
 from experiments.harness.runs import OUTPUT, Run
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -45,6 +46,8 @@ def updated_pages() -> dict[Path, str]:
         # A page that asks for a table without results still fails, below.
         with contextlib.suppress(FileNotFoundError):
             tables |= importlib.import_module(f"experiments.{name}").tables(PUBLISHED)
+    # The manual explains the stand-ins once.
+    tables = {name: table.removesuffix(footnoted("")) for name, table in tables.items()}
     return {
         page: TABLE.sub(lambda m: f"{m[1]}{tables[m[2]]}\n{m[3]}", page.read_text("utf-8"))
         for page in sorted(DOCS.rglob("*.md"))

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-import itl_jax as itl
 from experiments.harness import inputs, no_harm
 from experiments.harness.methods import METHODS, accuracy, describe
 from experiments.harness.outliers import oracle_error, synthetic
@@ -85,14 +84,13 @@ def draw(run: Run) -> None:
 
 def tables(run: Run) -> dict[str, str]:
     """Means over the seeds."""
-    noises, digits = run.read("robust_noises"), run.read("robust_digits")
-    outliers = run.read("outliers").query("percent in (3, 15, 30, 40)")
+    digits = run.read("robust_digits")
+    outliers = run.read("outliers").query("percent in (30, 40)")
     outliers["ratio"] = outliers.error / outliers.oracle
     made = {
         "robust_outliers": outliers.pivot_table(
             "ratio", ["sizes", "percent"], "method", sort=False
         ),
-        "robust_noises": noises.pivot_table("error", "noise", "method", sort=False),
         "robust_digits": digits.pivot_table("accuracy", ["percent", "shape"], "method", sort=False),
     }
     if (run.folder / "robust_faces.csv").exists():
@@ -117,9 +115,6 @@ def main(run: Run) -> None:
         method=names, noise="gaussian", percent=percents, sizes=sizes, seed=0, trials=trials
     )
     run.collect("outliers", recover, describe(cells))
-    noises = list(itl.datasets.NOISES[: run.pick(1, 6, 6)])
-    cells = grid(method=names, noise=noises, percent=0, sizes="1", seed=seeds, trials=trials)
-    run.collect("robust_noises", recover, describe(cells))
     cells = grid(method=names, percent=[0, 15], shape=[False, True], seed=seeds)
     run.collect("robust_digits", read_digits, describe(cells))
     if inputs.have_faces():

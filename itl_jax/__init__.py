@@ -26,7 +26,7 @@ from itl_jax.solvers.robust import robust_htp, robust_omp
 from itl_jax.solvers.tree import astar_omp, mmp
 from itl_jax.tuning import tune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Restoration",

@@ -28,7 +28,8 @@ def test_the_readmes_examples_show_the_robust_solvers_ahead():
 
 def test_the_reference_has_every_public_name():
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    listed = set(re.findall(r"^\.\. auto\w+:: (\S+)", text, re.MULTILINE))
+    entries = " ".join(re.findall(r"^```\{entries\} (.*)", text, re.MULTILINE))
+    listed = {f"itl_jax.{name}" for name in entries.split()}
     for module in (itl, itl.datasets, itl.operators, itl.plot, itl.sklearn):
         names = (name for name in module.__all__ if callable(getattr(module, name)))
         assert {f"{module.__name__}.{name}" for name in names} - listed == set()

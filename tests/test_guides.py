@@ -157,7 +157,9 @@ def test_training(run):
     with jax.numpy_dtype_promotion("standard"):  # optax needs it.
         page = run("training")
     assert page.after < 0.8 * page.before
-    assert np.all(np.any(np.asarray(page.slopes.atoms), axis=0)), "every atom gets a gradient"
+    moved = np.asarray(page.model.atoms != page.problem.dictionary)
+    assert moved.any(axis=0).all(), "every atom gets a gradient"
+    assert page.entropies[-1] < page.entropies[0] / 2
     assert np.median(np.linalg.norm(page.solution.coef - page.problem.coef, axis=1)) < 1e-3
 
 

@@ -67,7 +67,9 @@ def collect(run: Run) -> None:
 
 def tables(run: Run) -> dict[str, str]:
     """Means over the seeds."""
-    fits = run.read("everyday").drop(columns=["count", "seed"]).set_index(["source", "damage"])
+    fits = run.read("everyday").drop(columns=["count", "seed"]).set_index("source")
+    clean = fits.query("damage == 'none'")[["omp", "robust_omp"]].add_prefix("clean, ")
+    fits = fits.query("damage != 'none'").join(clean).set_index("damage", append=True)
     decisions = run.read("decisions").drop(columns=["trials", "seed"]).set_index("job")
     ratios = run.read("regression").drop(columns="seed").groupby("job", sort=False).mean()
     return {

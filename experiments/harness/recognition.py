@@ -87,4 +87,5 @@ def tables(run: Run, name: str, axis: str) -> dict[str, str]:
     methods["faces"] = rows.groupby("method").faces.agg(_counts)
     orders = rows.pivot_table("accuracy", "p", axis)
     orders.index = orders.index.astype(str)
-    return {name: footnoted(markdown(methods, "{:.3f}")), f"{name}_p": markdown(orders, "{:.3f}")}
+    table = footnoted(markdown(methods.T.rename_axis(axis), "{:.3f}"))
+    return {name: table, f"{name}_p": markdown(orders, "{:.3f}")}

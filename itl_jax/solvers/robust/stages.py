@@ -70,11 +70,13 @@ WIDE_START = (
     Stage(Start.PREVIOUS, Width.HELD, Width.WIDE, hurdle=0.0),
 )
 # Large errors can be detail that no atom was chosen for, such as the bright half of a face.
+# The kernel widens only so far, or short atoms would be lost to outliers again.
 POLISH = (
     Stage(Start.BEST, Width.WIDE, Width.HELD, kept=True, refined=True, widen=3.0, hurdle=0.0),
 )
 LAST_FIT = (Stage(Start.BEST, Width.HELD, Width.HELD, kept=True, last=True),)
 STAGES = NARROW_START + CONVEX_START + EFFICIENT_FIT + WIDE_START + POLISH + LAST_FIT
+# The gradient steps after each pursuit, which cost far less than another pursuit.
 REFITS = 3
 # The convex code is shrunk, so its errors still hold signal. This share of its smallest wanted
 # value stands in for the last atom's gain.

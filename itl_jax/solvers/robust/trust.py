@@ -25,7 +25,7 @@ def root_trust(shape: Shape, row: Row, error: Array, width: Array) -> Float[Arra
     """√w for the Geman-McClure weight w = 1/(1 + (e/σ)²)².
 
     With a `shape`, w is multiplied by the mean weight of the entry's neighbours: once in a series,
-    and four times in a picture, where they are many more.
+    where more would widen the gap round a burst, and four times in a picture.
     """
     square = square_ratio(error, width)
     root = row.observed(jnp.where(square < FAR**2 / 2, 1 / (1 + square), 0))
