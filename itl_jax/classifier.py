@@ -83,7 +83,7 @@ def class_residuals(
     A class with no selected atom leaves the whole signal. An invalid row is NaN.
 
     Args:
-        n_classes: one more than the largest label. `classify` describes the other arguments.
+        n_classes: one more than the largest label.
 
     Returns:
         `(..., n_classes)`, an error for each signal and class.

@@ -84,7 +84,7 @@ def classification_loss(
     Args:
         labels: the class of each atom.
         true_labels: the class of each signal.
-        rule: as in `classify`. `recovery_loss` describes the other arguments.
+        rule: as in `classify`.
 
     Returns:
         The loss, a scalar from 0 to 1.
@@ -123,7 +123,7 @@ def holdout_loss(
 
     Args:
         key: a random key. Keep it fixed while tuning.
-        fraction: the share of entries to hide. `recovery_loss` describes the other arguments.
+        fraction: the share of entries to hide.
 
     Returns:
         The loss, a scalar.

@@ -25,9 +25,9 @@ class Status(enum.IntEnum):
     Attributes:
         SPARSITY_REACHED: it selected `sparsity` atoms.
         TOLERANCE_REACHED: the residual met `tol`, or the fit is exact to rounding.
-        NO_USEFUL_ATOM: no remaining atom can improve the fit.
+        NO_USEFUL_ATOM: no remaining atom can improve the fit. A lasso usually ends so.
         INVALID_INPUT: the observed data is not finite, a traced parameter is out of range, or
-            outliers a million times the size of the rest swamped a solver other than `robust_omp`.
+            outliers a million times the size of the rest swamped the solver.
     """
 
     SPARSITY_REACHED = 0

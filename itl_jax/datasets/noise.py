@@ -25,7 +25,7 @@ def add_noise(
     Args:
       key: A JAX random key.
       signals: One clean signal or a batch.
-      kind: One of `NOISES`. Static.
+      kind: `"chi2"`, `"exponential"`, `"t"`, `"missing"`, `"gaussian"` or `"wgn"`. It is static.
 
         - `"chi2"` adds chi-squared noise with 1 degree of freedom, not centred.
         - `"exponential"` adds exponential noise with mean 1, not centred.

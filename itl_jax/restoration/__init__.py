@@ -73,8 +73,8 @@ def restore(
         detect: whether to look for damage. If not, only what is missing or `clipped` is repaired.
         denoise: whether to remove white noise from all samples. `"auto"` does if the noise is
             evident, but small beside the signal.
-        clipped: `True` if the samples at each channel's two extremes lay there or beyond, or else
-            the levels `(low, high)`.
+        clipped: the levels `(low, high)` at which the signal was clipped. `True` takes each
+            channel's least and greatest value for them.
 
     Examples:
         >>> tone = np.sin(np.arange(500) / 5)

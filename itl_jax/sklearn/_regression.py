@@ -95,8 +95,8 @@ class RobustOMP(MultiOutputMixin, RegressorMixin, Estimator):
     def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Fits one model for each column of `y`.
 
-        A `sample_weight` of 2 is that sample twice. Under fractional weights all but the lightest
-        samples select the features alike, and the weights then apply to a last fit on all.
+        A `sample_weight` of 2 is that sample twice. Fractional weights apply only to a last fit,
+        after the features were selected without weights and without the lightest samples.
         """
         X, y = validate_data(self, X, y, dtype=FLOATS, multi_output=True, y_numeric=True)
         counts = checked_weights(sample_weight, len(X))

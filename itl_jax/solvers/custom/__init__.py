@@ -39,7 +39,7 @@ def custom_omp(
     reweight_tol: ArrayLike = 1e-4,
     **params: Any,
 ) -> Solution:
-    """Algorithm 2 with your own parts, which get batches, masks, checks and derivatives for free.
+    """A pursuit with your own loss and rules, which get batches, masks, checks and derivatives.
 
     Write each function for one signal, and define it once: a new function compiles anew. A traced
     value that it closes over gets its derivative. With no function, this is `omp`. `inok_omp`
@@ -101,6 +101,8 @@ def soft_omp(
         temperature: two atoms share a step if their scores differ by less than about this share.
         p: the order of the NOK loss. If you pass a `weight`, that finds `p` in its `params`
             instead. With neither `p` nor `weight`, the fit is least squares.
+        weight: `weight(z, params)` gives ρ'(z)/z for a loss ρ, as in `custom_omp`.
+        select: `select(atoms, residual, params)` scores the unit atoms, as in `custom_omp`.
         **keywords
 
     Returns:

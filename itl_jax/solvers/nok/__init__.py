@@ -54,7 +54,7 @@ def inok_omp(
         sigma_scale: without `sigma`, the width is this times ‖e‖/√(2m) for the current errors e.
         max_reweights: the most reweightings for each atom. It is static.
         reweight_tol: reweighting stops once the fit moves by less than this share of its norm.
-        weight_floor: added to 1 - k in equation 25, which is otherwise infinite at zero error.
+        weight_floor: keeps the weight of a zero error finite. It is added to 1 - exp(-e²/2σ²).
 
     Examples:
         One wild entry does not move the fit, and the weights point to it:
