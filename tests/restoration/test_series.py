@@ -111,3 +111,13 @@ def test_all_frames_at_once_get_the_filters_that_scipy_solves_for():
         lags = np.correlate(tapered, tapered, "full")[511:]
         expected = linalg.solve_toeplitz(lags[:order], lags[1 : order + 1])
         assert_allclose(model.taps[1:], -expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("width", "places", "seed"),
+    [(12, [80, 82], 1), (8, [120, 122, 124], 4), (8, [120, 122, 124], 5)],
+)
+def test_close_bursts_do_not_pass_for_a_loud_stretch(width, places, seed):
+    clean = TONE + 0.003 * noise(99)
+    damaged = clean + 2 * np.isin(TIME // width, places) * noise(seed)
+    assert_allclose(itl.restore(damaged).restored, clean, atol=0.05)

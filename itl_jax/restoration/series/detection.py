@@ -33,6 +33,8 @@ from itl_jax.restoration.series.suspects import (
 _FRAME, _WIDTHS_PER_FRAME = 1024, 32
 # A frame starts with a short filter, since a long one would learn to predict regular clicks.
 _FIRST_ORDER, _ORDER, _SWEEPS = 16, 256, 10
+# A burst can spoil its model until it passes for signal. In this sweep, little may swell.
+_STRICT_SWEEP = 2
 # A filter that boosts an empty band without limit takes every corner for damage.
 _NOISE_FLOOR = 0.01
 # The last fields of `Costs`. By default a smooth bump or a ringing, such as a heartbeat, is signal.
@@ -80,6 +82,8 @@ def find_damage(
         all_widths = bool(sweep or width)
         allowed = np.where(all_widths | (widths <= 2), prices, np.inf)
         costs = Costs(allowed, surcharges, *(_ANY_SHAPE if width else _ABRUPT))
+        if sweep == _STRICT_SWEEP:
+            costs = costs._replace(swelling=_ANY_SHAPE[0])
         due = [one for one in frames if not one.done or np.any(np.abs(prices - one.prices) >= 1)]
         for one, model in _with_models(due, estimate[frame:-frame], frame):
             margin = 2 * len(model.taps) + (_SIDE + 2) * max(len(widths), WIDTH) + LEAD
