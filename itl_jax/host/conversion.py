@@ -216,7 +216,7 @@ def _refuse_text(name: str, columns: Any, values: np.ndarray) -> None:
 def _from_sequence(name: str, items: list[Any] | tuple[Any, ...]) -> np.ndarray:
     if len(items) == 2 and dataclasses.is_dataclass(items[1]):
         raise TypeError(f"`{name}` is a result with its history. Unpack it, and pass the first.")
-    if len(items) == 2 and isinstance(items[0], int) and getattr(items[1], "ndim", 0):
+    if len(items) == 2 and isinstance(items[0], int) and getattr(items[1], "ndim", 0) > 0:
         raise TypeError(f"`{name}` is a rate with its samples. Unpack it, and pass the second.")
     try:
         return np.ma.asarray(items)  # This keeps the masks of its rows.
