@@ -26,6 +26,10 @@ CHANGED = {
 def assert_accepts_old_calls(new, old):
     """Old parameters keep their places and defaults, and new ones are optional keywords."""
     old = [[*p[:2], CHANGED.get((p[0], p[2]), p[2])] if p not in new else p for p in old]
+    # No old call breaks if a required parameter gains a default, or if further keywords are taken.
+    required = {p[0] for p in old if p[2] == "_empty"}
+    new = [[*p[:2], "_empty"] if p[0] in required else p for p in new]
+    new = [p for p in new if p in old or p[1] != "VAR_KEYWORD"]
     by_place = [[p for p in side if p[1] != "KEYWORD_ONLY"] for side in (new, old)]
     assert by_place[0] == by_place[1]
     assert [p for p in old if p not in new] == []
