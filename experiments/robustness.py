@@ -109,7 +109,7 @@ def main(run: Run) -> None:
     no_harm.collect(run)
     seeds, trials = run.pick([0], [0], [0, 1, 2]), run.pick(2, 50, 200)
     names = run.pick(["OMP"], COMPARED, COMPARED)
-    percents = run.pick([3], [0, 3, 15, 30, 40, 50], [0, 3, 10, 15, 20, 25, 30, 35, 40, 45, 50])
+    percents = run.pick([30], [0, 3, 15, 30, 40, 50], [0, 3, 10, 15, 20, 25, 30, 35, 40, 45, 50])
     sizes = ["10 to 1e6", "100", "10"][: run.pick(1, 2, 3)]
     cells = grid(
         method=names, noise="gaussian", percent=percents, sizes=sizes, seed=0, trials=trials
