@@ -33,7 +33,6 @@ MISTAKES = {
     r"seconds \* rate": lambda: itl.restore(SIGNAL, width=0.002),
     "column 'day'": lambda: itl.restore(pd.DataFrame({"level": SIGNAL, "day": "Monday"})),
     "`p`.*`inok_omp`": lambda: itl.robust_omp(DICTIONARY, SIGNAL, 3, p=1.5),
-    "`nok_lasso`": lambda: itl.robust_lasso,
     "0.*random.key": lambda: datasets.sparse_problem(0, 10),
     "1.*random.key": lambda: datasets.split_halves(1, [0, 0]),
     "2.*random.key": lambda: datasets.add_noise(2, SIGNALS, "t"),
@@ -44,8 +43,13 @@ MISTAKES = {
 
 @pytest.mark.parametrize("cure", MISTAKES)
 def test_the_message_gives_the_cure(cure):
-    with pytest.raises((TypeError, ValueError, KeyError, AttributeError), match=cure):
+    with pytest.raises((TypeError, ValueError, KeyError), match=cure):
         MISTAKES[cure]()
+
+
+def test_a_guess_at_the_robust_lassos_name_gets_the_right_one():
+    with pytest.raises(AttributeError, match="`nok_lasso`"):
+        _ = itl.robust_lasso
 
 
 def test_a_submodule_that_is_not_imported_yet_says_so(monkeypatch):

@@ -196,7 +196,9 @@ def _from_frame(name: str, frame: Any) -> np.ndarray:
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in _column_dtypes(frame)]
     if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
         values = frame.to_numpy()
-        if frame.ndim == 2:
+        if values.dtype == object:
+            values = _from_objects(values)
+        if frame.ndim == 2 and values.dtype.kind not in "biufc":
             _refuse_text(name, frame.columns, values)
         return values
     if not np.asarray(frame.isna(), bool).any():
