@@ -25,8 +25,10 @@ def nothing(samples: np.ndarray, *_: Any) -> np.ndarray:
     return np.zeros(samples.shape, bool)
 
 
-def no_accounts(gram: np.ndarray, correlations: np.ndarray, *_: Any) -> suspects.Accounts:
-    return suspects.Accounts(*(np.zeros((len(correlations), 0, *x)) for x in ([len(gram)], [])))
+def no_accounts(grams: np.ndarray, correlations: np.ndarray, *_: Any) -> suspects.Accounts:
+    return suspects.Accounts(
+        *(np.zeros((len(correlations), 0, *x)) for x in ([grams.shape[1]], []))
+    )
 
 
 def nothing_stuck(*arguments: Any) -> Any:
@@ -34,7 +36,7 @@ def nothing_stuck(*arguments: Any) -> Any:
     return type(stuck)(*map(np.zeros_like, stuck))
 
 
-def as_it_is(model: Any, costs: suspects.Costs, errors: Any, usual: Any, _: Any) -> np.ndarray:
+def as_it_is(taps: Any, costs: suspects.Costs, errors: Any, usual: Any, _: Any) -> np.ndarray:
     return costs.of_innovations(errors, usual)[0]
 
 

@@ -149,9 +149,6 @@ class _Uncopied(Rows):
     def column(self, index: Array, dtype: Any) -> Array:
         return _finite(pick(self.columns, (slice(None), index))) / pick(self.divisors, index)
 
-    def apply_sparse(self, support: Array, values: Array) -> Array:
-        return matmul(values, jax.vmap(self.column, (0, None))(support, self.dtype))
-
 
 def unit_atoms(dictionary: Any, n_signals: float = math.inf) -> tuple[Atoms, Bool[Array, " m"]]:
     """The atoms for coding `n_signals`, and at which entries the dictionary is finite."""

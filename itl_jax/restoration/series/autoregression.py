@@ -1,17 +1,22 @@
 """The model of a series: a whitening filter turns it, less its level, into small innovations."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, linalg, signal
+from numpy.lib.stride_tricks import as_strided
+from scipy import fft, signal
+from scipy.linalg import lapack
 
 # Keeps the equations of a signal without any noise solvable.
 JITTER = 1e-10
+# Up to this many for each sample, products at the lost samples are faster than a convolution.
+_FEW_PRODUCTS = 8
 
 
-class Model(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Model:
     """The filter's `taps`, of which the first is 1, and the `deviation` of its innovations."""
 
     taps: np.ndarray
@@ -22,6 +27,7 @@ class Model(NamedTuple):
         """The error of predicting each sample from those before it."""
         return convolve(samples - self.level, self.taps)[: len(samples)]
 
+    @functools.cached_property
     def precision(self) -> np.ndarray:
         """The inner products of the filter with its shifts, from 0 on."""
         return convolve(self.taps, self.taps[::-1])[len(self.taps) - 1 :]
@@ -95,20 +101,35 @@ def burg(samples: np.ndarray, known: np.ndarray, order: int) -> Model:
 
 def interpolate(model: Model, samples: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """`samples`, with the `lost` ones set so that the innovations are least."""
-    places, precision = np.flatnonzero(lost), model.precision()
+    (places,) = lost.nonzero()
     if not len(places):
         return samples
-    order, filled = len(precision) - 1, np.where(lost, 0, samples - model.level)
-    slopes = convolve(filled, np.append(precision[:0:-1], precision))[places + order]
-    band = np.max(np.searchsorted(places, places + order, "right") - np.arange(len(places)))
-    padded = np.append(places, np.full(band - 1, places[-1] + order + 1))
-    lags = np.minimum(sliding_window_view(padded, len(places)) - places, order + 1)
-    matrix = np.append(precision, 0)[lags]
+    order, count, precision = len(model.taps) - 1, len(places), model.precision
+    filled = np.zeros(len(samples) + 2 * order)
+    filled[order : len(filled) - order] = samples - model.level
+    filled[places + order] = 0
+    both_sides = np.concatenate([precision[:0:-1], precision])
+    if count * order < _FEW_PRODUCTS * len(samples):
+        slopes = windows(filled, len(both_sides))[places] @ both_sides
+    else:
+        slopes = convolve(filled, both_sides)[places + 2 * order]
+    band = (places.searchsorted(places + order, "right") - np.arange(count)).max()
+    padded = np.concatenate([places, np.full(band - 1, places[-1] + order + 1)])
+    matrix = np.concatenate([precision, [0]]).take(windows(padded, count) - places, mode="clip")
     matrix[0] *= 1 + JITTER / 100
-    factor = linalg.cholesky_banded(matrix, lower=True, check_finite=False)
+    # SciPy's checks would take several times as long as this solve.
+    _, solved, failed = lapack.dpbsv(matrix, slopes, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The model leaves the lost samples undetermined.")
     result = samples.copy()
-    result[places] = model.level - linalg.cho_solve_banded((factor, True), slopes)
+    result[places] = model.level - solved
     return result
+
+
+def windows(values: np.ndarray, length: int) -> np.ndarray:
+    """`sliding_window_view` along the last axis, without its checks."""
+    shape = (*values.shape[:-1], values.shape[-1] - length + 1, length)
+    return as_strided(values, shape, (*values.strides, values.strides[-1]), writeable=False)
 
 
 def convolve(samples: np.ndarray, taps: np.ndarray) -> np.ndarray:

@@ -5,13 +5,12 @@ So a clean series is held to a stricter test than one that is full of clicks.
 """
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, special
+from scipy import special
 
 from itl_jax.restoration.runs import runs_of
 from itl_jax.restoration.series.autoregression import (
@@ -19,6 +18,7 @@ from itl_jax.restoration.series.autoregression import (
     centred,
     convolve,
     interpolate,
+    windows,
     yule_walker,
 )
 from itl_jax.restoration.series.suspects import (
@@ -26,6 +26,7 @@ from itl_jax.restoration.series.suspects import (
     LOG_SIZES,
     WIDTH,
     Costs,
+    Survey,
     bad_samples,
     lone_price,
 )
@@ -48,8 +49,9 @@ _ONSET = 5.0
 _SUSPECT, _APART = 3.5, 4
 # The first rate of lone bad samples, and the blur of the logarithms of widths and sizes.
 _FIRST_RATE, _BLUR = 0.01, 0.4
-# Suspects are judged in groups, since each takes memory for the square of the width.
-_MOST_NUMBERS = 1 << 20
+# Frames and suspects go in groups of about this many numbers. One by one, NumPy's calls would
+# take the time, and all at once they would not stay in the cache.
+_MOST_NUMBERS = 1 << 16
 
 
 @dataclasses.dataclass
@@ -64,6 +66,23 @@ class _Frame:
     deviation: float = 0.0
 
 
+class _Series(NamedTuple):
+    """The samples, of which `estimate` and `bad` are revised in place."""
+
+    given: np.ndarray
+    missing: np.ndarray
+    estimate: np.ndarray
+    bad: np.ndarray
+    grain: float
+
+    def fill(self, model: Model, near: slice) -> None:
+        """Repairs the lost samples `near` a frame, but for those at the ends."""
+        lost, order = self.bad[near] | self.missing[near], len(model.taps)
+        kept = np.where(lost, self.estimate[near], self.given[near])
+        lost[:order] = lost[-order:] = False
+        self.estimate[near] = interpolate(model, kept, lost)
+
+
 def find_damage(
     samples: np.ndarray, known: np.ndarray, grain: float, width: int | None, threshold: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +92,7 @@ def find_damage(
     # What lies beyond the ends is one more gap.
     given, missing = np.pad(samples, frame, "edge"), np.pad(~known, frame, constant_values=True)
     estimate, bad = given.copy(), np.zeros(len(given), bool)
+    series = _Series(given, missing, estimate, bad, grain)
     edges = np.linspace(0, n, -(-2 * n // frame) + 1).astype(int)
     first_price = -np.log(_FIRST_RATE) if threshold is None else lone_price(threshold)
     prices, surcharges = first_price + 2 * np.log(widths), np.zeros(len(LOG_SIZES))
@@ -85,15 +105,15 @@ def find_damage(
         if sweep == _STRICT_SWEEP:
             costs = costs._replace(swelling=_ANY_SHAPE[0])
         due = [one for one in frames if not one.done or np.any(np.abs(prices - one.prices) >= 1)]
-        for one, model in _with_models(due, estimate[frame:-frame], frame):
-            margin = 2 * len(model.taps) + (_SIDE + 2) * max(len(widths), WIDTH) + LEAD
-            near = slice(frame + one.start - margin, frame + one.stop + margin)
-            arrays = (x[near] for x in (given, missing, estimate, bad))
-            changed = _revise(model, costs, grain, threshold or _SUSPECT, margin, *arrays)
-            # A wild sample spoils the model, and so its own repair, for several sweeps.
-            settled = all_widths and not changed and 2 * model.deviation >= one.deviation
-            one.done, one.prices, one.deviation = settled and one.long, prices, model.deviation
-            one.long |= settled or sweep >= _SWEEPS - 4
+        for group in _with_models(due, estimate[frame:-frame], frame):
+            ones, models = zip(*group, strict=True)
+            cores = frame + np.array([(one.start, one.stop) for one in ones])
+            changes = _revise(series, models, cores, costs, threshold or _SUSPECT)
+            for one, model, changed in zip(ones, models, changes, strict=True):
+                # A wild sample spoils the model, and so its own repair, for several sweeps.
+                settled = all_widths and not changed and 2 * model.deviation >= one.deviation
+                one.done, one.prices, one.deviation = settled and one.long, prices, model.deviation
+                one.long |= settled or sweep >= _SWEEPS - 4
         if threshold is None:
             prices = _learned_prices(bad, widths, n)
             surcharges = _learned_surcharges((given - estimate)[bad])
@@ -102,8 +122,8 @@ def find_damage(
 
 def _with_models(
     frames: list[_Frame], estimate: np.ndarray, length: int
-) -> Iterator[tuple[_Frame, Model]]:
-    """The frames with their models. Every other one waits for its neighbours' repairs."""
+) -> Iterator[list[tuple[_Frame, Model]]]:
+    """Groups of frames with models of one order. Every other frame waits for its neighbours."""
     for half in (frames[::2], frames[1::2]):
         groups = [[one for one in half if one.long == long] for long in (False, True)]
         for group, order in zip(groups, (_FIRST_ORDER, _ORDER), strict=True):
@@ -111,86 +131,112 @@ def _with_models(
                 estimate[centred(one.start, one.stop, length, len(estimate))] for one in group
             ]
             most = min(order, min(length, len(estimate)) // 4)
-            yield from zip(group, yule_walker(fitted, most, 1.0, _NOISE_FLOOR), strict=True)
+            pairs = list(zip(group, yule_walker(fitted, most, 1.0, _NOISE_FLOOR), strict=True))
+            for count in sorted({len(model.taps) for _, model in pairs}):
+                alike = [pair for pair in pairs if len(pair[1].taps) == count]
+                yield from _in_groups(alike, length)
+
+
+def _in_groups(items: Any, numbers: int) -> list[Any]:
+    size = max(_MOST_NUMBERS // numbers, 1)
+    return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def _revise(
-    model: Model,
-    costs: Costs,
-    grain: float,
-    least: float,
-    margin: int,
-    given: np.ndarray,
-    missing: np.ndarray,
-    estimate: np.ndarray,
-    bad: np.ndarray,
-) -> bool:
-    """Judges the samples inside the `margin` anew, and writes to `estimate` and `bad`."""
-    order, width, before = len(model.taps), len(costs.prices), bad.copy()
-
-    def fill() -> None:
-        lost = bad | missing
-        kept = np.where(lost, estimate, given)
-        lost[:order] = lost[-order:] = False
-        estimate[:] = interpolate(model, kept, lost)
-
-    good = ~(bad | missing)
-    good[:order] = False
-    if good.sum() < 2:
-        return False
-    fill()
-    innovations = model.innovations(estimate)
-    deviations = _deviations(model, estimate, innovations, good, grain, max(width, WIDTH))
-    # The errors of predicting a sample from one side and from both, in like units.
-    slopes = convolve(innovations, model.taps[::-1])[order - 1 :]
-    heights = np.maximum(np.abs(innovations), np.abs(slopes) / np.linalg.norm(model.taps))
-    heights *= good / deviations
-    peaks = (heights > least) & (heights >= ndimage.maximum_filter1d(heights, 2 * _APART + 1))
-    found = [(i, min(i + width, b)) for a, b in runs_of(bad) for i in range(a, b, width)]
-    found += [(i, i + 1) for i in np.flatnonzero(peaks).tolist()]
-    suspects = np.array([pair for pair in found if margin <= pair[0] < len(bad) - margin])
-    if not len(suspects):
-        return False
-    accounts = functools.partial(
-        bad_samples, model, costs, estimate, innovations, slopes, given - estimate, ~good
-    )
-    groups = np.array_split(suspects, -(-len(suspects) * width**2 // _MOST_NUMBERS))
-    places = np.concatenate([accounts(deviations, group) for group in groups])
-    for start, stop in suspects:
-        bad[start:stop] = False
-    bad[places] = ~missing[places]
-    if changed := bool(np.any(bad != before)):
-        fill()
+    series: _Series, models: Sequence[Model], cores: np.ndarray, costs: Costs, least: float
+) -> np.ndarray:
+    """Judges the samples between each start and stop anew. It tells which frames changed."""
+    order, width = len(models[0].taps), len(costs.prices)
+    margin = 2 * order + (_SIDE + 2) * max(width, WIDTH) + LEAD
+    firsts, length = cores[:, 0] - margin, np.diff(cores).max() + 2 * margin
+    before = windows(series.bad, length)[firsts]
+    good = ~(before | windows(series.missing, length)[firsts]) & (np.arange(length) >= order)
+    changed, (usable,) = np.zeros(len(models), bool), np.nonzero(good.sum(axis=1) > 1)
+    if not len(usable):
+        return changed
+    models, firsts, before = [models[i] for i in usable], firsts[usable], before[usable]
+    survey = _survey(series, models, firsts, good[usable], max(width, WIDTH))
+    suspects = _suspects(survey, before, width, least)
+    frames, starts = suspects.T[:2]
+    suspects = suspects[(margin <= starts) & (firsts[frames] + starts < cores[usable[frames], 1])]
+    for frame, start, stop in suspects.tolist():
+        series.bad[firsts[frame] + start : firsts[frame] + stop] = False
+    for group in _in_groups(suspects, width * (2 * width + order) // 4):
+        frames, places = bad_samples(survey, costs, group)
+        series.bad[firsts[frames] + places] = ~series.missing[firsts[frames] + places]
+    changed[usable] = np.any(windows(series.bad, length)[firsts] != before, axis=1)
+    for i in np.flatnonzero(changed[usable]):
+        series.fill(models[i], slice(firsts[i], firsts[i] + length))
     return changed
 
 
+def _survey(
+    series: _Series, models: Sequence[Model], firsts: np.ndarray, good: np.ndarray, width: int
+) -> Survey:
+    """Each model repairs its frame, and then tells how well it predicts that."""
+    estimate, innovations, slopes = np.empty((3, *good.shape))
+    for i, (model, first) in enumerate(zip(models, firsts.tolist(), strict=True)):
+        near = slice(first, first + good.shape[1])
+        series.fill(model, near)
+        estimate[i] = series.estimate[near]
+        innovations[i] = model.innovations(estimate[i])
+        slopes[i] = convolve(innovations[i], model.taps[::-1])[len(model.taps) - 1 :]
+    floors = series.grain + 1e-3 * np.array([model.deviation for model in models])
+    deviations, sides = np.empty(good.shape), np.minimum(_SIDE * width + 1, good.sum(axis=1))
+    for side in np.unique(sides):
+        arrays = (x[sides == side] for x in (estimate, innovations, good, floors))
+        deviations[sides == side] = _deviations(*arrays, width, side)
+    removed = windows(series.given, good.shape[1])[firsts] - estimate
+    taps, precision = np.array([(model.taps, model.precision) for model in models]).swapaxes(0, 1)
+    return Survey(taps, precision, estimate, innovations, slopes, removed, ~good, deviations)
+
+
+def _suspects(survey: Survey, bad: np.ndarray, width: int, least: float) -> np.ndarray:
+    """The frame, start and stop of each piece of a bad run, and of each peak of the errors."""
+    # The errors of predicting a sample from one side and from both, in like units.
+    two_sided = np.abs(survey.slopes) / np.sqrt(survey.precision[:, :1])
+    heights = np.maximum(np.abs(survey.innovations), two_sided) * ~survey.lost / survey.deviations
+    high = np.flatnonzero(heights > least)
+    nearby = heights.take(high[:, None] + np.arange(-_APART, _APART + 1), mode="clip")
+    found = [(i, i + 1) for i in high[heights.take(high) >= nearby.max(axis=1)].tolist()]
+    runs = runs_of((bad & (np.arange(bad.shape[1]) > 0)).ravel()).tolist()
+    found += [(i, min(i + width, stop)) for start, stop in runs for i in range(start, stop, width)]
+    starts, stops = np.array(sorted(found), int).reshape(-1, 2).T
+    frames, places = np.divmod(starts, bad.shape[1])
+    return np.column_stack([frames, places, places + stops - starts])
+
+
 def _deviations(
-    model: Model,
     estimate: np.ndarray,
     innovations: np.ndarray,
     good: np.ndarray,
-    grain: float,
+    floors: np.ndarray,
     width: int,
+    side: int,
 ) -> np.ndarray:
-    """The usual size of an innovation at each sample, on its louder side.
+    """The usual size of an innovation at each sample, over `side` good ones on its louder side.
 
     A run must not set the deviation that it is judged by, so the sides begin a `width` away.
     """
-    places, floor = np.flatnonzero(good), grain + 1e-3 * model.deviation
-    side = min(_SIDE * width + 1, len(places))
-    # It varies slowly, so a few places in each width are enough.
-    at = np.arange(0, len(places), width // _PER_WIDTH)
-    sides = np.clip([at - width - side + 1, at + width], 0, len(places) - side)
+    places, counts, step = np.flatnonzero(good), good.sum(axis=1)[:, None], width // _PER_WIDTH
+    # It varies slowly, so a few places in each width are enough. Both ends are there twice.
+    at = np.arange(-step, good.shape[1] + step, step).clip(0, (counts - 1) // step * step)
+    earlier = np.cumsum(counts, axis=0) - counts
+    sides = earlier + np.clip([at - width - side + 1, at + width], 0, counts - side)
+    starts, sides = np.unique(sides, return_inverse=True)
 
     def on_both_sides(values: np.ndarray, share: float) -> np.ndarray:
-        windows = sliding_window_view(np.abs(values[places], dtype="f"), side)[sides]
-        sizes = np.sort(windows)[..., int(share * side)].astype(float)
-        return np.hypot(sizes / special.ndtri((1 + share) / 2), floor)
+        sizes = windows(np.abs(values, dtype="f"), side)[starts]
+        sizes.sort()
+        usual = sizes[:, int(share * side)].astype(float) / special.ndtri((1 + share) / 2)
+        return np.sqrt(usual[sides.reshape(2, *at.shape)] ** 2 + floors[:, None] ** 2)
 
-    steps = on_both_sides(np.diff(estimate, prepend=estimate[0]), 1 - _QUANTILE)
+    steps = on_both_sides(np.diff(estimate)[good[:, 1:]], 1 - _QUANTILE)
     onset = np.maximum(steps.max(axis=0) / steps.min(axis=0) / _ONSET, 1)
-    usual = onset * on_both_sides(innovations, _QUANTILE).max(axis=0)
-    return np.interp(np.arange(len(good)), places[at], usual)
+    usual = onset * on_both_sides(innovations[good], _QUANTILE).max(axis=0)
+    knots, everywhere = places[earlier + at], np.arange(good.size).reshape(good.shape)
+    knots[:, [0, -1]] = everywhere[:, [0, -1]]
+    return np.interp(everywhere, knots.ravel(), usual.ravel())
 
 
 def _learned_prices(bad: np.ndarray, widths: np.ndarray, n: int) -> np.ndarray:

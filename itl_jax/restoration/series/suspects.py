@@ -6,15 +6,13 @@ variance that follows the last few (a GARCH model). So what swells and fades smo
 signal, and what comes and goes abruptly is cheap as damage.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import linalg, signal
+from scipy import fft, signal
+from scipy.linalg import lapack
 
-from itl_jax.restoration.series.autoregression import JITTER, Model
+from itl_jax.restoration.series.autoregression import JITTER, windows
 
 # Student's degrees of freedom, and the nats that a bad sample costs beside its size.
 _FREEDOM, _PER_SAMPLE = 12.0, 0.75
@@ -76,93 +74,137 @@ class Accounts(NamedTuple):
     price: np.ndarray
 
 
-def bad_samples(
-    model: Model,
-    costs: Costs,
-    estimate: np.ndarray,
-    innovations: np.ndarray,
-    slopes: np.ndarray,
-    removed: np.ndarray,
-    lost: np.ndarray,
-    deviations: np.ndarray,
-    suspects: np.ndarray,
-) -> np.ndarray:
-    """The places of the bad samples in the cheapest account of each suspect.
+class Survey(NamedTuple):
+    """Frames of one length in rows, each under its own model.
 
-    A suspect is a start and a stop. What was `removed` there to make the `estimate` is put back,
-    while the other `lost` samples stay as they were filled. The `slopes` are the inner products of
-    the `innovations` with the filter's shifts.
+    Attributes:
+        taps, precision: those of its `Model`.
+        slopes: the inner products of the `innovations` with the filter's shifts.
+        removed: what was taken off the given samples to make the `estimate`.
+        deviations: the usual size of an innovation.
     """
-    width, order = len(costs.prices), len(model.taps) - 1
-    places = suspects[:, :1] + np.arange(1 - width, 2 * width - 1)
-    own = (suspects[:, :1] <= places) & (places < suspects[:, 1:])
-    span, units = places.shape[1], deviations[suspects[:, :1]]
-    gram = _shifts(
-        np.append(model.precision()[:0:-1], model.precision()), -order, span, span
-    ).copy()
-    gram[np.diag_indices(span)] *= 1 + JITTER / 100
-    put_back = own * removed[places] / units
-    correlations = slopes[places] / units + put_back @ gram
-    both = (
-        _runs(gram, correlations, own, costs.prices),
-        _scattered(gram, correlations, own | ~lost[places], costs.prices),
-    )
-    damage, price = (np.concatenate(field, axis=1) for field in zip(*both, strict=True))
-    # Most suspects are noise, and no account of them comes near to repaying its price.
-    savings = _MOST_SAVED * np.einsum("ran,rn->ra", damage, correlations)
-    worth = savings > price + _PER_SAMPLE * np.count_nonzero(damage, axis=2)
-    if not (kept := worth.any(axis=1)).any():
-        return np.zeros(0, int)
-    damage, price, of = damage[worth], price[worth], np.nonzero(worth[kept])[0]
-    places, put_back, units = places[kept], put_back[kept], units[kept]
 
-    reach = places[:, :1] + np.arange(-LEAD, span + order + LEAD)
-    shifts = functools.partial(_shifts, first=LEAD, count=span, length=reach.shape[1])
-    atoms, usual = shifts(model.taps).copy(), (deviations[reach] / units) ** 2
-    errors = innovations[reach] / units + put_back @ atoms
-    cost, variances = costs.of_innovations(errors[of] - damage @ atoms, usual[of])
+    taps: np.ndarray
+    precision: np.ndarray
+    estimate: np.ndarray
+    innovations: np.ndarray
+    slopes: np.ndarray
+    removed: np.ndarray
+    lost: np.ndarray
+    deviations: np.ndarray
+
+
+def bad_samples(survey: Survey, costs: Costs, suspects: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The frames and the places of the bad samples in the cheapest account of each suspect.
+
+    A suspect is a frame, a start and a stop. What was removed there is put back, while the other
+    lost samples stay as they were filled.
+    """
+    width, order = len(costs.prices), survey.taps.shape[1] - 1
+    (frames, starts, stops), span = suspects.T, 3 * width - 2
+    firsts, units = starts + 1 - width, survey.deviations[frames, starts][:, None]
+    places = firsts[:, None] + np.arange(span)
+    own = (starts[:, None] <= places) & (places < stops[:, None])
+    removed, slopes, lost = (
+        windows(x, span)[frames, firsts] for x in (survey.removed, survey.slopes, survey.lost)
+    )
+    grams, put_back = _toeplitz(survey.precision[frames], span), own * removed / units
+    middle = slice(width - 1, width - 1 + (stops - starts).max())
+    correlations = slopes / units + np.einsum("rk,rkn->rn", put_back[:, middle], grams[:, middle])
+    both = (
+        _runs(grams, correlations, own, costs.prices, frames),
+        _scattered(grams, correlations, own | ~lost, costs.prices),
+    )
+    # Most suspects are noise, and no account of them comes near to repaying its price.
+    of, damage, price = (
+        np.concatenate(field)
+        for field in zip(*(_worthwhile(one, correlations) for one in both), strict=True)
+    )
+    if not len(of):
+        return of, of
+    kept, of = np.unique(of, return_inverse=True)
+    frames, firsts, units, taps = frames[kept], firsts[kept], units[kept], survey.taps[frames[kept]]
+
+    reach = span + order + 2 * LEAD
+    estimate, innovations, deviations = (
+        windows(x, reach)[frames, firsts - LEAD]
+        for x in (survey.estimate, survey.innovations, survey.deviations)
+    )
+    usual, filters = np.square(deviations / units, dtype="f"), _Filters.of(taps, reach)
+    errors = innovations / units + filters.spread(put_back[kept])
+    cost, variances = costs.of_innovations(errors[of] - filters.spread(damage, of), usual[of])
     account, place = np.nonzero(damage)
     sizes, suspect = np.abs(damage[account, place]), of[account]
-    deviates = sizes * np.sqrt(gram[0, 0] / variances[account, place + LEAD])
+    deviates = sizes * np.sqrt(grams[kept, 0, 0][suspect] / variances[account, place + LEAD])
     if np.isfinite(costs.largest_charge):
-        ranked, quarter = np.sort(estimate[reach]), reach.shape[1] // 4
+        ranked, quarter = np.sort(estimate), reach // 4
         spreads = (ranked[:, -1 - quarter] - ranked[:, quarter]) / units[:, 0]
         deviates = np.minimum(
             deviates, np.where(sizes > spreads[suspect], costs.largest_charge, np.inf)
         )
     surcharges = np.interp(np.log(sizes * units[suspect, 0]), LOG_SIZES, costs.surcharges)
     cost = cost + price + np.bincount(account, _cost_of_size(deviates) + surcharges, len(cost))
-    best = np.lexsort((cost, of))[np.searchsorted(of, np.arange(len(places)))]
-    damaged = cost[best] < _cost_as_signal(model, costs, errors, usual, shifts)
-    return places[damaged[:, None] & (damage[best] != 0)]
+    ranking = np.lexsort((cost, of))
+    best = ranking[np.searchsorted(of[ranking], np.arange(len(kept)))]
+    damaged = cost[best] < _cost_as_signal(taps, costs, errors, usual, span)
+    suspect, place = np.nonzero(damaged[:, None] & (damage[best] != 0))
+    return frames[suspect], firsts[suspect] + place
+
+
+class _Filters(NamedTuple):
+    """A filter for each suspect, from its places to the innovations within its `reach`."""
+
+    spectra: np.ndarray
+    reach: int
+    length: int
+
+    @classmethod
+    def of(cls, taps: np.ndarray, reach: int) -> "_Filters":
+        length = fft.next_fast_len(reach, real=True)
+        return cls(fft.rfft(np.hstack([np.zeros((len(taps), LEAD)), taps]), length), reach, length)
+
+    def spread(self, values: np.ndarray, suspects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        spectra = fft.rfft(values, self.length)
+        spectra *= self.spectra[suspects]
+        return fft.irfft(spectra, self.length)[:, : self.reach]
+
+    def correlate(self, errors: np.ndarray) -> np.ndarray:
+        return fft.irfft(fft.rfft(errors, self.length) * self.spectra.conj(), self.length)
+
+
+def _worthwhile(accounts: Accounts, correlations: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The suspect, the damage and the price of each account that might repay its price."""
+    damage, price = accounts
+    savings = _MOST_SAVED * (damage @ correlations[..., None])[..., 0]
+    worth = savings > price + _PER_SAMPLE * np.count_nonzero(damage, axis=2)
+    return np.nonzero(worth)[0], damage[worth], price[worth]
 
 
 def _cost_as_signal(
-    model: Model, costs: Costs, errors: np.ndarray, usual: np.ndarray, shifts: Callable
+    taps: np.ndarray, costs: Costs, errors: np.ndarray, usual: np.ndarray, span: int
 ) -> np.ndarray:
     """Of the `errors` as they are, with a jump, or with an impulse that rings on as in a drum."""
     # In white noise an impulse is the same as a bad sample, so it is priced above any.
-    lone = costs.prices[0]
-    pulses = (np.cumsum(model.taps) - model.taps.sum(), np.ones(1))
+    lone, rows = costs.prices[0], np.arange(len(errors))
+    pulses = (np.cumsum(taps, axis=1) - taps.sum(axis=1, keepdims=True), taps[:, :1])
     left, prices = [errors], [np.zeros(len(errors))]
     for pulse, price in zip(
         pulses, (lone, costs.impulse * abs(lone) + costs.surcharges.max()), strict=True
     ):
-        events = shifts(pulse)
-        heights = np.array([np.correlate(x[LEAD:], pulse)[: len(events)] for x in errors])
+        events = _Filters.of(pulse, errors.shape[1])
+        heights = events.correlate(errors)[:, :span] / (np.vecdot(pulse, pulse)[:, None] + JITTER)
         at = np.argmax(np.abs(heights), axis=1)
-        height = heights[np.arange(len(at)), at] / (pulse @ pulse + JITTER)
-        left.append(errors - height[:, None] * events[at])
-        prices.append(price + _cost_of_size(height))
+        left.append(errors - events.spread(heights * (np.arange(span) == at[:, None])))
+        prices.append(price + _cost_of_size(heights[rows, at]))
     return np.min(costs.of_innovations(np.array(left), usual)[0] + prices, axis=0)
 
 
-def _shifts(pulse: np.ndarray, first: int, count: int, length: int) -> np.ndarray:
-    """A view of `count` rows of this `length`. In row i, `pulse` begins at `first` + i."""
-    start = count - 1 + max(first, 0)
-    line = np.zeros(start + max(len(pulse), length - first))
-    line[start : start + len(pulse)] = pulse
-    return sliding_window_view(line, length)[start - first :: -1][:count]
+def _toeplitz(precision: np.ndarray, size: int) -> np.ndarray:
+    """For each row, a view of the Gram matrix of so many shifts of its filter."""
+    lags = np.zeros((len(precision), size))
+    lags[:, : precision.shape[1]] = precision[:, :size]
+    lags[:, 0] *= 1 + JITTER / 100
+    return windows(np.hstack([lags[:, :0:-1], lags]), size)[:, ::-1]
 
 
 def _cost_of_size(size: np.ndarray) -> np.ndarray:
@@ -170,51 +212,60 @@ def _cost_of_size(size: np.ndarray) -> np.ndarray:
 
 
 def _runs(
-    gram: np.ndarray, correlations: np.ndarray, own: np.ndarray, prices: np.ndarray
+    grams: np.ndarray,
+    correlations: np.ndarray,
+    own: np.ndarray,
+    prices: np.ndarray,
+    frames: np.ndarray,
 ) -> Accounts:
     """For each width, the run that touches the suspect and lowers the squared error most."""
     most = len(prices)
     ladder = np.ceil(_WIDTH_RATIO ** np.arange(np.log(most) / np.log(_WIDTH_RATIO) + 1))
     widths = np.unique(np.minimum(ladder, most)).astype(int)
-    # The Gram matrix is Toeplitz, so one Cholesky factor serves every start and width.
-    factor = np.linalg.cholesky(gram[:most, :most])
-    inverse = linalg.solve_triangular(factor, np.eye(most), lower=True, check_finite=False)
-    windows = sliding_window_view(correlations, most, axis=1)
-    coordinates = (windows.reshape(-1, most) @ inverse.T).reshape(windows.shape)
-    inside, starts = np.arange(most) < widths[:, None], np.arange(2 * most - 1)[:, None]
-    touches = (starts + widths >= most) & (starts < most - 1 + own.sum(axis=1)[:, None, None])
-    best = np.argmax(np.where(touches, coordinates**2 @ inside.T, -1), axis=1)
-    values = (np.take_along_axis(coordinates, best[..., None], axis=1) * inside) @ inverse
-    damage = np.zeros((*best.shape, len(gram)))
+    # A frame's Gram matrix is Toeplitz, so one Cholesky factor serves every start and width.
+    _, firsts, of = np.unique(frames, return_index=True, return_inverse=True)
+    factors = np.linalg.cholesky(grams[firsts, :most, :most])
+    inverses = np.array([lapack.dtrtri(factor, lower=True)[0] for factor in factors])[of]
+    coordinates = inverses @ windows(correlations, 2 * most - 1).copy()
+    inside, starts = np.arange(most) < widths[:, None], np.arange(2 * most - 1)
+    touches = (starts + widths[:, None] >= most) & (starts < most - 1 + own.sum(1)[:, None, None])
+    best = np.argmax(np.where(touches, 1.0 * inside @ coordinates**2, -1), axis=2)
+    rows = np.arange(len(best))[:, None]
+    values = (coordinates[rows, :, best] * inside) @ inverses
+    damage = np.zeros((*best.shape, grams.shape[1]))
     np.put_along_axis(damage, best[..., None] + np.arange(most), values, axis=2)
-    price = prices[widths - 1] + inside @ np.log(np.diag(factor) / factor[0, 0])
-    return Accounts(damage, np.broadcast_to(price, best.shape))
+    sharpness = np.log(np.diagonal(factors, 0, 1, 2) / factors[:, 0, :1]) @ inside.T
+    return Accounts(damage, prices[widths - 1] + sharpness[of])
 
 
 def _scattered(
-    gram: np.ndarray, correlations: np.ndarray, free: np.ndarray, prices: np.ndarray
+    grams: np.ndarray, correlations: np.ndarray, free: np.ndarray, prices: np.ndarray
 ) -> Accounts:
     """Orthogonal least squares, or one run would take close clicks and all between them."""
-    rows, steps = np.arange(len(free)), min(WIDTH, len(prices))
-    outside, left, free = np.full(free.shape, gram[0, 0]), correlations.copy(), free.copy()
-    # Each direction as a combination of samples, beside its inner products with all of them.
-    directions = np.zeros((len(rows), steps, 2, len(gram)))
-    coordinates, lengths = np.zeros((2, len(rows), steps))
+    (count, span), steps = free.shape, min(WIDTH, len(prices))
+    busy, outside, left = np.arange(count), grams[:, 0, :1] + np.zeros(span), correlations
+    # Each direction as a combination of samples, and then its inner products with all of them.
+    directions = np.zeros((count, 0, 2 * span))
+    damage, price = np.zeros((count, steps, span)), np.full((count, steps), np.inf)
     for step in range(steps):
         gains = np.where(free, left**2 / outside, -1)
-        # No further sample could repay its price.
-        if step and gains.max() < 2 * prices[0]:
+        # A suspect is done once no further sample could repay its price.
+        going = (gains.max(axis=1) >= 2 * prices[0]) | (step == 0)
+        if not going.any():
             steps = step
             break
-        at = np.argmax(gains, axis=1)
-        length, new = np.sqrt(outside[rows, at]), directions[:, step]
-        new[:] = -np.einsum("rk,rkin->rin", directions[rows, :step, 1, at], directions[:, :step])
-        new[rows, 0, at] += 1
-        new[:, 1] += gram[at]
-        new /= length[:, None, None]
-        coordinates[:, step], lengths[:, step] = left[rows, at] / length, length
-        left -= coordinates[:, step, None] * new[:, 1]
-        outside, free[rows, at] = np.maximum(outside - new[:, 1] ** 2, JITTER), False
-    damage = coordinates[:, :steps, None] * directions[:, :steps, 0]
-    price = prices[0] + np.log(lengths[:, :steps] / np.sqrt(gram[0, 0]))
-    return Accounts(np.cumsum(damage, axis=1), np.cumsum(price, axis=1))
+        busy, outside, left, free, directions, gains = (
+            x[going] for x in (busy, outside, left, free, directions, gains)
+        )
+        rows, at = np.arange(len(busy)), np.argmax(gains, axis=1)
+        length = np.sqrt(outside[rows, at])
+        new = -(directions[rows, None, :, span + at] @ directions)[:, 0]
+        new[rows, at] += 1
+        new[:, span:] += grams[busy, at]
+        new /= length[:, None]
+        coordinate = (left[rows, at] / length)[:, None]
+        damage[busy, step] = coordinate * new[:, :span]
+        price[busy, step] = prices[0] + np.log(length / np.sqrt(grams[busy, 0, 0]))
+        left, directions = left - coordinate * new[:, span:], np.hstack([directions, new[:, None]])
+        outside, free[rows, at] = np.maximum(outside - new[:, span:] ** 2, JITTER), False
+    return Accounts(np.cumsum(damage[:, :steps], axis=1), np.cumsum(price[:, :steps], axis=1))
