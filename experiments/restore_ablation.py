@@ -14,7 +14,7 @@ from experiments.harness.damage import damage_photograph, psnr
 from experiments.harness.reports import markdown
 from experiments.harness.runs import Run, from_command_line, grid
 from itl_jax.restoration import picture, prediction, series
-from itl_jax.restoration.series import detection, gaps, suspects
+from itl_jax.restoration.series import detection, gaps, screening, suspects
 
 # An exact copy would swamp a difference.
 MOST = 60.0
@@ -45,7 +45,7 @@ SERIES = {
     "scattered bad samples": (suspects, {"_scattered": no_accounts}),
     "jumps": (suspects, {"_cost_as_signal": as_it_is}),
     "learned sizes": (detection, {"_learned_surcharges": lambda _: 0 * suspects.LOG_SIZES}),
-    "onsets": (detection, {"_ONSET": np.inf}),
+    "onsets": (screening, {"_ONSET": np.inf}),
     "a short filter first": (detection, {"_FIRST_ORDER": 256}),
     "the noise floor": (detection, {"_NOISE_FLOOR": 0.0}),
     "lines": (series, {"lines": nothing}),

@@ -7,6 +7,7 @@ from scipy import linalg, signal
 
 import itl_jax as itl
 from experiments.harness import everyday
+from itl_jax.restoration.series import detection
 from itl_jax.restoration.series.autoregression import Model, burg, interpolate, yule_walker
 
 TIME, TAPS = np.arange(2000), np.array([1, -1.2, 0.6])
@@ -25,11 +26,13 @@ def test_both_estimators_find_a_known_filter():
         assert (model.level, model.deviation) == pytest.approx((7, 2), abs=0.1)
 
 
-def test_interpolation_is_least_squares_on_the_innovations():
-    samples, lost = noise(1, 60), np.isin(np.arange(60), [5, 6, 7, 9, 30, 50, 51])
-    matrix = linalg.convolution_matrix(TAPS, 60)
+@pytest.mark.parametrize("places", [[5, 6, 7, 9, 30, 50, 51], range(10, 50)])
+@pytest.mark.parametrize("taps", [TAPS, 0.8 ** np.arange(20)])
+def test_interpolation_is_least_squares_on_the_innovations(taps, places):
+    samples, lost = noise(1, 60), np.isin(np.arange(60), places)
+    matrix = linalg.convolution_matrix(taps, 60)
     best = np.linalg.lstsq(matrix[:, lost], -matrix[:, ~lost] @ (samples[~lost] - 3))[0] + 3
-    assert_allclose(interpolate(Model(TAPS, 3, 1), samples, lost)[lost], best)
+    assert_allclose(interpolate(Model(taps, 3, 1), samples, lost)[lost], best)
 
 
 UNDAMAGED = {
@@ -121,3 +124,16 @@ def test_close_bursts_do_not_pass_for_a_loud_stretch(width, places, seed):
     clean = TONE + 0.003 * noise(99)
     damaged = clean + 2 * np.isin(TIME // width, places) * noise(seed)
     assert_allclose(itl.restore(damaged).restored, clean, atol=0.05)
+
+
+@pytest.mark.parametrize("width", [None, 24])
+def test_frames_and_suspects_are_judged_in_a_group_as_they_are_alone(width, monkeypatch):
+    clean = signal.lfilter([1], TAPS, noise(3, 6000))
+    given, _ = everyday.damage_series(np.random.default_rng(3), clean, "bursts")
+    given[2000:3400] = np.where(np.arange(1400) % 300 < 6, given[2000:3400], np.nan)
+    together = itl.restore(given, width=width)
+    monkeypatch.setattr(detection, "_MOST_NUMBERS", 1)
+    alone = itl.restore(given, width=width)
+    assert np.sum(together.weights[:2000] == 0) > 10
+    assert_array_equal(together.weights, alone.weights)
+    assert_allclose(together.restored, alone.restored, atol=1e-6)

@@ -34,7 +34,7 @@ class Model:
 
     def forecast_variances(self, steps: int) -> np.ndarray:
         """Of predictions from 1 to `steps` samples ahead, in squared deviations."""
-        return np.cumsum(signal.lfilter([1], self.taps, np.eye(1, steps)[0]) ** 2)
+        return np.cumsum(signal.lfilter([1], self.taps[: steps + 1], np.eye(1, steps)[0]) ** 2)
 
 
 def yule_walker(

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from itl_jax.restoration.runs import runs_of
 from itl_jax.restoration.series.autoregression import (
@@ -21,6 +20,7 @@ from itl_jax.restoration.series.autoregression import (
     windows,
     yule_walker,
 )
+from itl_jax.restoration.series.screening import SIDE, find_suspects, usual_deviations
 from itl_jax.restoration.series.suspects import (
     LEAD,
     LOG_SIZES,
@@ -41,17 +41,13 @@ _NOISE_FLOOR = 0.01
 # The last fields of `Costs`. By default a smooth bump or a ringing, such as a heartbeat, is signal.
 # With a `width`, it is damage if it fits into that.
 _ABRUPT, _ANY_SHAPE = (np.inf, np.inf, 2.0), (2.0, 8.0, np.inf)
-# The usual deviation comes from this quantile of the innovations, over this many widths.
-_QUANTILE, _SIDE, _PER_WIDTH = 0.7, 4, 2
-# Where the signal is this much livelier on one side, it starts or stops, and no model holds.
-_ONSET = 5.0
-# A suspect stands out by this many deviations, and more than its neighbours within this distance.
-_SUSPECT, _APART = 3.5, 4
+# A suspect stands out by this many deviations.
+_SUSPECT = 3.5
 # The first rate of lone bad samples, and the blur of the logarithms of widths and sizes.
 _FIRST_RATE, _BLUR = 0.01, 0.4
 # Frames and suspects go in groups of about this many numbers. One by one, NumPy's calls would
 # take the time, and all at once they would not stay in the cache.
-_MOST_NUMBERS = 1 << 16
+_MOST_NUMBERS = 1 << 17
 
 
 @dataclasses.dataclass
@@ -104,7 +100,8 @@ def find_damage(
         costs = Costs(allowed, surcharges, *(_ANY_SHAPE if width else _ABRUPT))
         if sweep == _STRICT_SWEEP:
             costs = costs._replace(swelling=_ANY_SHAPE[0])
-        due = [one for one in frames if not one.done or np.any(np.abs(prices - one.prices) >= 1)]
+        repriced = np.any(np.abs(prices - [one.prices for one in frames]) >= 1, axis=1)
+        due = [one for one, again in zip(frames, repriced, strict=True) if again or not one.done]
         for group in _with_models(due, estimate[frame:-frame], frame):
             ones, models = zip(*group, strict=True)
             cores = frame + np.array([(one.start, one.stop) for one in ones])
@@ -147,21 +144,21 @@ def _revise(
 ) -> np.ndarray:
     """Judges the samples between each start and stop anew. It tells which frames changed."""
     order, width = len(models[0].taps), len(costs.prices)
-    margin = 2 * order + (_SIDE + 2) * max(width, WIDTH) + LEAD
+    margin = 2 * order + (SIDE + 2) * max(width, WIDTH) + LEAD
     firsts, length = cores[:, 0] - margin, np.diff(cores).max() + 2 * margin
     before = windows(series.bad, length)[firsts]
     good = ~(before | windows(series.missing, length)[firsts]) & (np.arange(length) >= order)
     changed, (usable,) = np.zeros(len(models), bool), np.nonzero(good.sum(axis=1) > 1)
     if not len(usable):
         return changed
-    models, firsts, before = [models[i] for i in usable], firsts[usable], before[usable]
+    models, firsts, before = [models[i] for i in usable.tolist()], firsts[usable], before[usable]
     survey = _survey(series, models, firsts, good[usable], max(width, WIDTH))
-    suspects = _suspects(survey, before, width, least)
+    suspects = find_suspects(survey, before, width, least)
     frames, starts = suspects.T[:2]
     suspects = suspects[(margin <= starts) & (firsts[frames] + starts < cores[usable[frames], 1])]
     for frame, start, stop in suspects.tolist():
         series.bad[firsts[frame] + start : firsts[frame] + stop] = False
-    for group in _in_groups(suspects, width * (2 * width + order) // 4):
+    for group in _in_groups(suspects, width * (2 * width + order)):
         frames, places = bad_samples(survey, costs, group)
         series.bad[firsts[frames] + places] = ~series.missing[firsts[frames] + places]
     changed[usable] = np.any(windows(series.bad, length)[firsts] != before, axis=1)
@@ -182,61 +179,10 @@ def _survey(
         innovations[i] = model.innovations(estimate[i])
         slopes[i] = convolve(innovations[i], model.taps[::-1])[len(model.taps) - 1 :]
     floors = series.grain + 1e-3 * np.array([model.deviation for model in models])
-    deviations, sides = np.empty(good.shape), np.minimum(_SIDE * width + 1, good.sum(axis=1))
-    for side in np.unique(sides):
-        arrays = (x[sides == side] for x in (estimate, innovations, good, floors))
-        deviations[sides == side] = _deviations(*arrays, width, side)
+    deviations = usual_deviations(estimate, innovations, good, floors, width)
     removed = windows(series.given, good.shape[1])[firsts] - estimate
     taps, precision = np.array([(model.taps, model.precision) for model in models]).swapaxes(0, 1)
     return Survey(taps, precision, estimate, innovations, slopes, removed, ~good, deviations)
-
-
-def _suspects(survey: Survey, bad: np.ndarray, width: int, least: float) -> np.ndarray:
-    """The frame, start and stop of each piece of a bad run, and of each peak of the errors."""
-    # The errors of predicting a sample from one side and from both, in like units.
-    two_sided = np.abs(survey.slopes) / np.sqrt(survey.precision[:, :1])
-    heights = np.maximum(np.abs(survey.innovations), two_sided) * ~survey.lost / survey.deviations
-    high = np.flatnonzero(heights > least)
-    nearby = heights.take(high[:, None] + np.arange(-_APART, _APART + 1), mode="clip")
-    found = [(i, i + 1) for i in high[heights.take(high) >= nearby.max(axis=1)].tolist()]
-    runs = runs_of((bad & (np.arange(bad.shape[1]) > 0)).ravel()).tolist()
-    found += [(i, min(i + width, stop)) for start, stop in runs for i in range(start, stop, width)]
-    starts, stops = np.array(sorted(found), int).reshape(-1, 2).T
-    frames, places = np.divmod(starts, bad.shape[1])
-    return np.column_stack([frames, places, places + stops - starts])
-
-
-def _deviations(
-    estimate: np.ndarray,
-    innovations: np.ndarray,
-    good: np.ndarray,
-    floors: np.ndarray,
-    width: int,
-    side: int,
-) -> np.ndarray:
-    """The usual size of an innovation at each sample, over `side` good ones on its louder side.
-
-    A run must not set the deviation that it is judged by, so the sides begin a `width` away.
-    """
-    places, counts, step = np.flatnonzero(good), good.sum(axis=1)[:, None], width // _PER_WIDTH
-    # It varies slowly, so a few places in each width are enough. Both ends are there twice.
-    at = np.arange(-step, good.shape[1] + step, step).clip(0, (counts - 1) // step * step)
-    earlier = np.cumsum(counts, axis=0) - counts
-    sides = earlier + np.clip([at - width - side + 1, at + width], 0, counts - side)
-    starts, sides = np.unique(sides, return_inverse=True)
-
-    def on_both_sides(values: np.ndarray, share: float) -> np.ndarray:
-        sizes = windows(np.abs(values, dtype="f"), side)[starts]
-        sizes.sort()
-        usual = sizes[:, int(share * side)].astype(float) / special.ndtri((1 + share) / 2)
-        return np.sqrt(usual[sides.reshape(2, *at.shape)] ** 2 + floors[:, None] ** 2)
-
-    steps = on_both_sides(np.diff(estimate)[good[:, 1:]], 1 - _QUANTILE)
-    onset = np.maximum(steps.max(axis=0) / steps.min(axis=0) / _ONSET, 1)
-    usual = onset * on_both_sides(innovations[good], _QUANTILE).max(axis=0)
-    knots, everywhere = places[earlier + at], np.arange(good.size).reshape(good.shape)
-    knots[:, [0, -1]] = everywhere[:, [0, -1]]
-    return np.interp(everywhere, knots.ravel(), usual.ravel())
 
 
 def _learned_prices(bad: np.ndarray, widths: np.ndarray, n: int) -> np.ndarray:

@@ -115,7 +115,6 @@ def bad_samples(survey: Survey, costs: Costs, suspects: np.ndarray) -> tuple[np.
         _runs(grams, correlations, own, costs.prices, frames),
         _scattered(grams, correlations, own | ~lost, costs.prices),
     )
-    # Most suspects are noise, and no account of them comes near to repaying its price.
     of, damage, price = (
         np.concatenate(field)
         for field in zip(*(_worthwhile(one, correlations) for one in both), strict=True)
@@ -173,10 +172,14 @@ class _Filters(NamedTuple):
 
 
 def _worthwhile(accounts: Accounts, correlations: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The suspect, the damage and the price of each account that might repay its price."""
+    """The suspect, the damage and the price of each account that might beat all smaller ones.
+
+    Most suspects are noise, and no account of them comes near to repaying its price.
+    """
     damage, price = accounts
     savings = _MOST_SAVED * (damage @ correlations[..., None])[..., 0]
-    worth = savings > price + _PER_SAMPLE * np.count_nonzero(damage, axis=2)
+    gains = savings - price - _PER_SAMPLE * np.count_nonzero(damage, axis=2)
+    worth = (gains > 0) & (gains >= np.maximum.accumulate(gains, axis=1))
     return np.nonzero(worth)[0], damage[worth], price[worth]
 
 
