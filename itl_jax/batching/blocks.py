@@ -69,6 +69,17 @@ def map_blocks(function: Callable[[Any], Any], rows: PyTree, most: int) -> PyTre
     return scan(fill, empty, (starts, copies), like)
 
 
+def each_row(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`vmap(function)`. A lone row is spared that, which takes as long to trace as the function."""
+
+    def mapped(rows: PyTree) -> PyTree:
+        if len(jax.tree.leaves(rows)[0]) != 1:
+            return jax.vmap(function)(rows)
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
+
+    return mapped
+
+
 def map_rows(function: Callable[[Any], Any], rows: PyTree, row_bytes: int) -> PyTree:
     """`vmap(function)(rows)` in blocks, if one row takes about `row_bytes`."""
     return map_blocks(jax.vmap(function), rows, block_rows(row_bytes))
@@ -114,8 +125,8 @@ def in_groups(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """
     row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments))
     most = device().group_bytes // row_bytes
-    function = jax.jit(function)
-    return _on_block(lambda _, rows: jax.vmap(function)(*rows), (), arguments, most)
+    mapped = each_row(jax.jit(lambda row: function(*row)))
+    return _on_block(lambda _, rows: mapped(rows), (), arguments, most)
 
 
 def redo_where(
@@ -142,7 +153,7 @@ def redo_where(
             # `nonzero` and scatters are slow to compile. `top_k` keeps ties in their order.
             left, results = state
             places = lax.top_k(left.astype(jnp.float32), size)[1]
-            some = jax.vmap(partial(function, shared))(rows_at(rows, places))
+            some = each_row(partial(function, shared))(rows_at(rows, places))
             sources = jnp.cumsum(left, dtype=jnp.int32) - 1
             redone = left & (sources < size)
             return left & ~redone, jax.vmap(choose)(redone, rows_at(some, sources), results)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from itl_jax.batching.blocks import block_rows, map_blocks, merge_vmaps, row_bytes
+from itl_jax.batching.blocks import block_rows, each_row, map_blocks, merge_vmaps, row_bytes
 from itl_jax.batching.sharding import as_one_axis, row_by_row
 from itl_jax.core.arithmetic import all_finite, indices, mixed_products, nan_unless, pick, safe_norm
 from itl_jax.core.atoms import Atoms, unit_atoms, visible_part
@@ -103,7 +103,7 @@ def _search(method: Method, sparsity: int, arrays: Any, given: Row) -> tuple[Sol
                 method, sparsity, atoms, finite, peaks, row._replace(shared=arrays[1])
             )
 
-        code = jax.vmap(jax.vmap(one) if given.options.joint else one)
+        code = each_row(jax.vmap(one) if given.options.joint else one)
         stored = sparsity * method.atom_size(atoms, m, sparsity)
         size = row_bytes(m, atoms.n_atoms, stored, given.signal.dtype)
         return map_blocks(code, given, block_rows(size, method.spans * math.prod(batch[1:])))
