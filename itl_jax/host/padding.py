@@ -26,14 +26,13 @@ from itl_jax.solution import Solution
 # A small call has at most this many signals, and multiplications in one pursuit's sweeps.
 _MOST_SIGNALS, _MOST_WORK = 2048, 1.5e9
 _FEW_SIGNALS, _LEAST_SLOTS = 32, 16
-_LEAST_STEP = 64
 _pads = contextvars.ContextVar("pads", default=True)
 
 
-def round_size(n: int, steps: int = 16) -> int:
+def round_size(n: int, steps: int = 16, least_step: int = 64) -> int:
     """`n` rounded up, so that there are only so many `steps` up to the next power of 2."""
     whole = 1 << max(n - 1, 0).bit_length()
-    step = max(whole // steps, min(whole, _LEAST_STEP))
+    step = max(whole // steps, min(whole, least_step))
     return -(-n // step) * step
 
 
@@ -67,7 +66,7 @@ def solve_padded(solve: Solve, problem: Problem) -> Solution:
     rows = rows._replace(options=dataclasses.replace(rows.options, small=True))
     if problem.method.heeds_limit:
         rows = rows._replace(limit=np.array(slots, np.int32) if rows.limit is None else rows.limit)
-        more = max(1 << (slots - 1).bit_length(), _LEAST_SLOTS)
+        more = max(round_size(slots, steps=4, least_step=_LEAST_SLOTS), _LEAST_SLOTS)
         problem = problem.replace(slots=min(more, dictionary.shape[1]))
     if rows.signal.ndim == 1:
         whole = solve(problem.replace(rows=rows))
