@@ -50,7 +50,7 @@ def refined_support(
         order, coordinates, factor = _eliminate(row, grown.support, span)
         kept, values = grown.support[order], matmul(jnp.where(within, coordinates, 0), factor)
         after = norm(jnp.concatenate([span.residual, jnp.where(within, 0, coordinates)]))
-        exact = exact_level(norm(row.signal), values * span.square_norms**0.5)
+        exact = exact_level(norm(row.signal), values * jnp.sqrt(span.square_norms))
         errors = jnp.stack([grown.residual_norms[limit], after, exact])
         before, after, rounding = jnp.sqrt(_pooled(row, errors**2))
         # An equal fit is taken too: its order puts any redundant atom last.

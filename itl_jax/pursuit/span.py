@@ -188,4 +188,5 @@ def exact_level(size: Float[Array, ""], values: Float[Array, " sparsity"]) -> Fl
 def is_exact(span: Span, size: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether `span` fits a signal of norm `size` to rounding."""
     # A mask or weights may leave little of an atom, and its value is then as much larger.
-    return norm(span.residual) <= exact_level(size, coefficients(span) * span.square_norms**0.5)
+    values = coefficients(span) * jnp.sqrt(span.square_norms)
+    return norm(span.residual) <= exact_level(size, values)

@@ -41,7 +41,7 @@ def _method(selection: Selection) -> Method:
         return search_by_gram(atoms, row, sparsity, selection is largest_reduction, plain)
 
     def atom_size(atoms: Atoms, m: int, sparsity: int) -> int:
-        return m if atoms.gram is None else min(2 * sparsity, m)
+        return m if atoms.gram is None else sparsity
 
     return Method(search, SQUARED_LOSS, prepare=add_gram, atom_size=atom_size, heeds_limit=True)
 

@@ -108,7 +108,8 @@ def _efficient_width(shape: Shape, row: Row, fit: Candidate, median: Array) -> F
         square = ratios / multiple**2
         weights = root_trust(shape, row, fit.error, median * multiple) ** 2
         # Any fit matches an empty background, so that does not speak for a narrow kernel.
-        slopes, influences = nonzero(row) * weights * relative_slope(square), weights * ratios**0.5
+        slopes = nonzero(row) * weights * relative_slope(square)
+        influences = weights * jnp.sqrt(ratios)
         return (jnp.sum(slopes) - caution * norm(slopes)) / (norm(influences) + rounding(ratios))
 
     return median * multiples[jnp.argmax(jax.vmap(precision)(multiples))]
