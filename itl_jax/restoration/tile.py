@@ -1,5 +1,6 @@
 """Restoring one tile of all channels, in the caller's units."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from itl_jax.restoration.noise import denoise
 from itl_jax.restoration.picture import repair_picture
 from itl_jax.restoration.request import Request, Tile, make_tile
 from itl_jax.restoration.series import repair_series
+
+# A run of fill values can make the unit this many times the range of the good samples.
+_GIANT = 100
 
 
 class Channel(NamedTuple):
@@ -33,9 +37,20 @@ def restore_tile(request: Request, channels: list[Channel]) -> list[tuple[np.nda
         repairs = repair_series(request, list(tiles.values()))
     # With nothing to go on, a gap takes the channel's median.
     results = [(np.where(c.observed, c.given, c.median), 0.0 * c.observed) for c in channels]
+    others = list(channels)
     for (i, tile), (estimate, trust) in zip(tiles.items(), repairs, strict=True):
         results[i] = _finish(request, channels[i], tile, estimate, trust), trust
-    return results
+        others[i] = _without_giants(channels[i], tile, trust)
+    return results if all(map(operator.is_, others, channels)) else restore_tile(request, others)
+
+
+def _without_giants(channel: Channel, tile: Tile, trust: np.ndarray) -> Channel:
+    """Damage that set the tile's unit hides all else in rounding. It has to be a gap instead."""
+    good = channel.given[tile.known & (trust >= 0.5)]
+    if not (good.size and 0 < np.ptp(good) < tile.unit / _GIANT):
+        return channel
+    giants = tile.known & (np.abs(channel.given - good[0]) > tile.unit / _GIANT)
+    return channel._replace(observed=channel.observed & ~giants) if giants.any() else channel
 
 
 def _finish(

@@ -62,6 +62,15 @@ def test_clicks_are_found_beside_something_far_larger(giant):
     assert_array_equal(itl.restore(TONE + 3 * hit + giant).weights[hit], 0)
 
 
+@pytest.mark.parametrize("fill", [1e10, -1e20, 9.97e36, 1e300])
+@pytest.mark.parametrize("n", [40, 2000])
+def test_a_run_of_huge_fill_values_is_repaired_as_a_gap_is(fill, n):
+    given, run = (TONE + 3 * (TIME % 89 == 50))[:n], np.abs(TIME[:n] - 20.5) < 3
+    found, masked = itl.restore(np.where(run, fill, given)), itl.restore(given, mask=~run)
+    assert_allclose(found.restored, masked.restored, atol=1e-9)
+    assert_allclose(found.restored, TONE[:n], atol=0.3)
+
+
 @pytest.mark.parametrize("place", range(9))
 def test_nine_samples_are_enough(place):
     clean = np.array([3, 3.1, 2.9, 3, 3, 3.1, 3, 2.9, 3])

@@ -178,7 +178,9 @@ def _survey(
         estimate[i] = series.estimate[near]
         innovations[i] = model.innovations(estimate[i])
         slopes[i] = convolve(innovations[i], model.taps[::-1])[len(model.taps) - 1 :]
-    floors = series.grain + 1e-3 * np.array([model.deviation for model in models])
+    # Beside errors of more deviations than float32 holds, all accounts would cost the same.
+    grain = max(series.grain, float(np.finfo(float).eps))
+    floors = grain + 1e-3 * np.array([model.deviation for model in models])
     deviations = usual_deviations(estimate, innovations, good, floors, width)
     removed = windows(series.given, good.shape[1])[firsts] - estimate
     taps, precision = np.array([(model.taps, model.precision) for model in models]).swapaxes(0, 1)
